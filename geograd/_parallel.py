@@ -1,0 +1,92 @@
+"""Threads over independent pieces of work."""
+
+import os
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, TypeVar
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+_workers: ContextVar[int | None] = ContextVar("workers", default=None)
+
+
+def worker_count() -> int:
+    """The number of threads to use: as set by `workers`, or else every core."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return _workers.get() or cores or 1
+
+
+@contextmanager
+def workers(count: int | None) -> Iterator[None]:
+    """Use `count` threads inside the block; `None` means every core."""
+    token = _workers.set(count)
+    try:
+        yield
+    finally:
+        _workers.reset(token)
+
+
+class _SerialBlas:
+    """Holds BLAS to one thread while any caller needs it to.
+
+    The matrices here are small, and NumPy's and SciPy's separate pools of spinning threads
+    slow each other down. The limit is process-wide, so overlapping callers are counted.
+    """
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._users = 0
+        self._controller: Any = None
+        self._limit: Any = None
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if self._controller is None:
+                import scipy.linalg  # noqa: F401  (its BLAS must be loaded to be found)
+                from threadpoolctl import ThreadpoolController
+
+                self._controller = ThreadpoolController()
+            if self._users == 0:
+                self._limit = self._controller.limit(limits=1, user_api="blas")
+            self._users += 1
+
+    def __exit__(self, *error: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if self._users == 0:
+                self._limit.restore_original_limits()
+
+
+serial_blas = _SerialBlas()
+
+
+def imap(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+    """`map` on threads, in order, with few results in flight. Nested calls run serially."""
+    count = worker_count()
+    if count == 1:
+        yield from map(function, items)
+        return
+
+    def alone(item: Item) -> Result:
+        with workers(1):
+            return function(item)
+
+    pool = ThreadPoolExecutor(count)
+    pending: deque[Future[Result]] = deque()
+    try:
+        for item in items:
+            pending.append(pool.submit(alone, item))
+            if len(pending) > 2 * count:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    except Exception:
+        pool.shutdown(cancel_futures=True)
+        raise
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)

@@ -1,0 +1,7 @@
+"""Aliases shared by the annotations."""
+
+from typing import Any
+
+from numpy.typing import NDArray
+
+Array = NDArray[Any]

@@ -1,0 +1,1 @@
+"""Geography joined to models: fits, maps and checks."""

@@ -1,0 +1,1 @@
+"""Geography: clean inputs, grids, windows and ground metres."""

@@ -1,0 +1,1 @@
+"""The Matérn process and its solvers. Arrays only."""

@@ -1,0 +1,1 @@
+"""Likelihoods, and the posterior that they all give. Arrays only."""

@@ -1,0 +1,1 @@
+"""What is derived from the surfaces: chain rule, laws, summaries. Arrays only."""
