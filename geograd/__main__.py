@@ -1,0 +1,6 @@
+"""`python -m geograd`."""
+
+from geograd.cli import main
+
+if __name__ == "__main__":
+    main(prog_name="geograd")

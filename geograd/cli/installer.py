@@ -1,0 +1,146 @@
+"""`geograd plugin`: put the QGIS plugin in a profile, or in an archive."""
+
+import configparser
+import os
+import sys
+import tempfile
+import zipfile
+from collections.abc import Mapping
+from importlib import resources
+from pathlib import Path
+
+import click
+
+from geograd._errors import GeogradError
+from geograd._version import __version__
+from geograd.cli.running import running
+
+# Not "geograd": QGIS puts its plugins on sys.path, where that name would hide the library.
+PLUGIN = "geograd_processing"
+
+
+@click.group()
+def plugin() -> None:
+    """Install or package the QGIS Processing plugin."""
+
+
+@plugin.command()
+@click.option("--profile", metavar="NAME", help="The QGIS profile. By default, the one QGIS opens.")
+@click.option(
+    "--folder",
+    metavar="DIR",
+    type=click.Path(file_okay=False, path_type=Path),
+    help="A plugins folder to use in place of the profile's.",
+)
+def install(profile: str | None, folder: Path | None) -> None:
+    """Put the plugin in your QGIS profile, set to use this Python."""
+    with running():
+        if folder and profile:
+            raise GeogradError("Give --profile or --folder, not both.")
+        folders = [folder] if folder else plugin_folders(sys.platform, os.environ, profile)
+        for each in folders:
+            click.echo(f"Installed in {_install(each)}")
+    click.echo(
+        "Restart QGIS and tick geograd under Plugins > Manage and Install Plugins > Installed.\n"
+        "Its tools are then in the Processing Toolbox."
+    )
+
+
+@plugin.command("zip")
+@click.option(
+    "-o",
+    "--output",
+    metavar="FILE",
+    type=click.Path(dir_okay=False, path_type=Path),
+    default=f"{PLUGIN}.zip",
+    show_default=True,
+    help="The archive to write.",
+)
+@click.option("--overwrite", is_flag=True, help="Replace the file if it exists.")
+def archive(output: Path, overwrite: bool) -> None:
+    """Make the archive for QGIS's "Install from ZIP"."""
+    from geograd.io.atomic import atomic_file
+
+    with running():
+        if output.exists() and not overwrite:
+            raise GeogradError(f"{output} already exists. Pass --overwrite to replace it.")
+        with atomic_file(output, overwrite) as temporary, zipfile.ZipFile(temporary, "w") as bundle:
+            for name, content in _files().items():
+                bundle.writestr(f"{PLUGIN}/{name}", content, zipfile.ZIP_DEFLATED)
+    click.echo(
+        f"Wrote {output}\nIn QGIS, choose Plugins > Manage and Install Plugins > Install from ZIP."
+    )
+
+
+def plugin_folders(platform: str, environ: Mapping[str, str], profile: str | None) -> list[Path]:
+    """The profile's plugins folder for each major version of QGIS that has been run."""
+    roots = _profile_roots(platform, environ)
+    roots = [root for root in roots if root.is_dir()] or roots[:1]
+    if profile is None:
+        profiles = [root / _default_profile(root) for root in roots]
+    else:
+        known = [each for root in roots for each in sorted(root.glob("*/")) if each.is_dir()]
+        profiles = [each for each in known if each.name == profile]
+        if not profiles:
+            names = ", ".join(each.name for each in known) or "none"
+            raise GeogradError(
+                f"QGIS has no profile called {profile!r} (found: {names}). "
+                "Name one of those, or give its plugins folder with --folder."
+            )
+    return [each / "python" / "plugins" for each in profiles]
+
+
+def _profile_roots(platform: str, environ: Mapping[str, str]) -> list[Path]:
+    if custom := environ.get("QGIS_CUSTOM_CONFIG_PATH"):
+        return [Path(custom, "profiles")]
+    if platform == "win32":
+        data = environ.get("APPDATA") or Path.home() / "AppData" / "Roaming"
+    elif platform == "darwin":
+        data = Path.home() / "Library" / "Application Support"
+    else:
+        data = environ.get("XDG_DATA_HOME") or Path.home() / ".local" / "share"
+    return [Path(data, "QGIS", major, "profiles") for major in ("QGIS3", "QGIS4")]
+
+
+def _default_profile(root: Path) -> str:
+    settings = configparser.ConfigParser(interpolation=None, strict=False)
+    try:
+        settings.read(root / "profiles.ini", encoding="utf-8")
+    except (configparser.Error, UnicodeError):
+        return "default"
+    # Since 3.32 QGIS opens the last profile used, unless told to open the default one.
+    always_default = settings.get("core", "selectionPolicy", fallback="0") == "1"
+    for key in ["defaultProfile"] if always_default else ["lastProfile", "defaultProfile"]:
+        name = settings.get("core", key, fallback="")
+        if name and (root / name).is_dir():
+            return name
+    return "default"
+
+
+def _files() -> dict[str, bytes]:
+    """The plugin as QGIS gets it: with this version, and this Python as its interpreter."""
+    files = {
+        each.name: each.read_bytes()
+        for each in (resources.files("geograd") / "plugin").iterdir()
+        if each.name.endswith((".py", ".svg", ".txt"))
+    }
+    files["metadata.txt"] += f"version={__version__}\n".encode()
+    # Left unresolved: following a virtual environment's link would lead out of it.
+    files["interpreter.txt"] = os.fsencode(sys.executable)
+    return dict(sorted(files.items()))
+
+
+def _install(folder: Path) -> Path:
+    target = folder / PLUGIN
+    if target.exists() and not (target / "interpreter.txt").is_file():
+        raise GeogradError(f"{target} exists and was not installed by geograd. Move it away first.")
+    folder.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(prefix=".geograd-", dir=folder) as scratch:
+        staged = Path(scratch, "new")
+        staged.mkdir()
+        for name, content in _files().items():
+            (staged / name).write_bytes(content)
+        if target.exists():
+            target.rename(Path(scratch, "old"))
+        staged.rename(target)
+    return target

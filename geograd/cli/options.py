@@ -1,0 +1,139 @@
+"""Every option of the commands that compute, in the sections that `--help` shows."""
+
+from collections.abc import Callable
+from itertools import groupby
+from pathlib import Path
+from typing import Any
+
+import click
+
+Decorator = Callable[[Callable[..., None]], Callable[..., None]]
+
+_POSITIVE = click.FloatRange(min=0, min_open=True)
+_SHARE = click.FloatRange(0, 1, min_open=True, max_open=True)
+
+
+class _Option(click.Option):
+    def __init__(self, *names: Any, section: str, **settings: Any) -> None:
+        super().__init__(*names, **settings)
+        self.section = section
+
+
+class SectionedCommand(click.Command):
+    """A command whose help lists the options under headings."""
+
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        options = [each for each in self.get_params(ctx) if isinstance(each, click.Option)]
+        for title, members in groupby(options, lambda each: getattr(each, "section", "Help")):
+            if rows := [row for each in members if (row := each.get_help_record(ctx))]:
+                with formatter.section(title):
+                    formatter.write_dl(rows)
+
+
+def section(title: str, *flags: str) -> Decorator:
+    """Give a command these options, under one heading."""
+
+    def decorate(command: Callable[..., None]) -> Callable[..., None]:
+        for flag in reversed(flags):
+            names = ("-o", flag) if flag == "--output" else (flag,)
+            command = click.option(*names, cls=_Option, section=title, **_OPTIONS[flag])(command)
+        return command
+
+    return decorate
+
+
+def _takes(metavar: str | None, text: str, **settings: Any) -> dict[str, Any]:
+    return {"metavar": metavar, "help": text, "show_default": "default" in settings, **settings}
+
+
+def _switch(text: str) -> dict[str, Any]:
+    return {"is_flag": True, "help": text}
+
+
+_OPTIONS = {
+    "--output": _takes(
+        "FOLDER", "Where to write the results.", required=True, type=click.Path(path_type=Path)
+    ),
+    "--overwrite": _switch("Replace earlier results there. Other files are never touched."),
+    "--response": _takes(
+        "COLUMN", "What was measured at the points. Without it, their density is the response."
+    ),
+    "--family": _takes(
+        None,
+        "By default lgcp with no response, probit for two values, and otherwise gaussian.",
+        type=click.Choice(["lgcp", "gaussian", "probit", "poisson"]),
+    ),
+    "--window": _takes("FILE", "Polygons of the surveyed area. They also mask the maps."),
+    "--window-layer": _takes("NAME", "The layer of the window's file."),
+    "--by": _takes("COLUMN", "Fit each group of points, such as each species, and compare them."),
+    "--min-points": _takes("N", "Skip smaller groups.", default=20, type=click.IntRange(min=1)),
+    "--layer": _takes("NAME", "The layer or sheet of POINTS."),
+    "--where": _takes("SQL", "Keep only matching rows, as in \"species = 'oak'\"."),
+    "--x": _takes("COLUMN", "A table's column of eastings or longitudes."),
+    "--y": _takes("COLUMN", "A table's column of northings or latitudes."),
+    "--crs": _takes("CRS", "The CRS of POINTS, and of other vector files that have none."),
+    "--encoding": _takes("NAME", "The text encoding of POINTS, such as cp1251."),
+    "--band": _takes(
+        "[NAME=]N", "The band to read, from 1. NAME picks an adjusting raster.", multiple=True
+    ),
+    "--nodata": _takes(
+        "[NAME=]VALUE", "The value that marks voids, if the file does not say.", multiple=True
+    ),
+    "--raster-crs": _takes("CRS", "The CRS of RASTER, and of other rasters that have none."),
+    "--covariate": _takes("COLUMN", "The covariate's column, in POINTS or in --covariate-points."),
+    "--covariate-points": _takes("FILE", "Other places at which the covariate was measured."),
+    "--covariate-layer": _takes("NAME", "The layer or sheet of that file."),
+    "--covariate-x": _takes("COLUMN", "Its column of eastings or longitudes."),
+    "--covariate-y": _takes("COLUMN", "Its column of northings or latitudes."),
+    "--adjust": _takes(
+        "[NAME=]RASTER", "A fixed covariate in the response's mean. Repeatable.", multiple=True
+    ),
+    "--adjust-covariate": _takes(
+        "[NAME=]RASTER", "A fixed covariate in the covariate's mean. Repeatable.", multiple=True
+    ),
+    "--categorical": _takes(
+        "NAME", "This adjusting raster holds class codes. Repeatable.", multiple=True
+    ),
+    "--resolution": _takes(
+        "METRES", "Cell size of the analysis. By default, the raster's own.", type=_POSITIVE
+    ),
+    "--prior": _takes(
+        "NAME=VALUE",
+        "Fix a parameter (nu_x=2.5), give it a scipy.stats prior "
+        "('sigma2_x=invgamma(2, scale=0.1)'), or ask for phi_y=min_contrast. Repeatable.",
+        multiple=True,
+    ),
+    "--method": _takes(
+        None,
+        "The fast approximation, or sampling.",
+        default="auto",
+        type=click.Choice(["auto", "mcmc"]),
+    ),
+    "--seed": _takes("N", "Seed of the random draws.", default=0, type=click.IntRange(min=0)),
+    "--direction": _takes(
+        "DIRECTION",
+        "Of the sensitivity: uphill, a compass name, a bearing in degrees, or EAST,NORTH.",
+        default="uphill",
+    ),
+    "--quantities": _takes("NAME,...", "The maps to make. By default, all.", multiple=True),
+    "--level": _takes("SHARE", "Probability inside the intervals.", default=0.95, type=_SHARE),
+    "--link": _switch("Map the latent response (log or probit scale)."),
+    "--like": _takes("RASTER", "Put the maps on this raster's grid."),
+    "--womble": _takes("FILE", "Lines or polygon outlines to test as boundaries."),
+    "--womble-layer": _takes("NAME", "The layer of that file."),
+    "--segment-length": _takes("METRES", "Test the lines in pieces this long.", type=_POSITIVE),
+    "--fdr": _takes("SHARE", "False-discovery rate of the zones.", default=0.05, type=_SHARE),
+    "--validation-blocks": _takes(
+        "N",
+        "Cross-validate in about N spatial blocks, in place of single sites.",
+        type=click.IntRange(min=2),
+    ),
+    "--workers": _takes("N", "Threads to use. By default, one a core.", type=click.IntRange(min=1)),
+    "--scheduler": _takes("ADDRESS", "Make the maps on this dask.distributed cluster."),
+    "--progress": _takes(
+        None,
+        "Bars on a terminal, JSON events for a program, or none.",
+        default="auto",
+        type=click.Choice(["auto", "json", "none"]),
+    ),
+}

@@ -1,0 +1,116 @@
+"""Turn the text of an option into what the library takes."""
+
+import ast
+import math
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from geograd._errors import GeogradError
+
+_PRIOR_FORMS = (
+    "Give a number, min_contrast, or a continuous scipy.stats distribution with numbers as "
+    "arguments, such as 'sigma2_y=invgamma(2, scale=0.1)'."
+)
+
+
+def parse_direction(text: str) -> str | float | tuple[float, float]:
+    """A name as it stands, a bearing in degrees, or an `EAST,NORTH` vector."""
+    try:
+        numbers = [float(part) for part in text.split(",")]
+    except ValueError:
+        return text
+    if len(numbers) > 2:
+        raise GeogradError(f"--direction {text}: a vector has two parts, EAST,NORTH.")
+    return numbers[0] if len(numbers) == 1 else (numbers[0], numbers[1])
+
+
+def parse_quantities(texts: Iterable[str]) -> list[str] | None:
+    """The names in one or more comma-separated lists, or None if there are none."""
+    names = [name.strip() for text in texts for name in text.split(",") if name.strip()]
+    return list(dict.fromkeys(names)) or None
+
+
+def parse_priors(texts: Iterable[str]) -> dict[str, Any]:
+    """Priors by parameter name, from `NAME=VALUE` texts."""
+    priors: dict[str, Any] = {}
+    for text in texts:
+        name, _, value = (part.strip() for part in text.partition("="))
+        if not name.isidentifier() or not value:
+            raise GeogradError(f"--prior {text}: expected NAME=VALUE. {_PRIOR_FORMS}")
+        if name in priors:
+            raise GeogradError(f"--prior gives {name} twice. Keep one.")
+        try:
+            priors[name] = value if value == "min_contrast" else _prior(value)
+        except GeogradError as error:
+            raise GeogradError(f"--prior {text}: {error} {_PRIOR_FORMS}") from None
+    return priors
+
+
+def _prior(text: str) -> Any:
+    # The text is parsed and its tree inspected; none of it is ever executed.
+    try:
+        tree = ast.parse(text, mode="eval").body
+    except (SyntaxError, ValueError, RecursionError):
+        raise GeogradError("the value cannot be read.") from None
+    return _distribution(tree) if isinstance(tree, ast.Call) else _number(tree)
+
+
+def _number(node: ast.expr) -> float:
+    text = ast.unparse(node)
+    try:
+        number = float(text)
+    except ValueError:
+        number = math.nan
+    if math.isnan(number):
+        raise GeogradError(f"{text} is not a number.")
+    return number
+
+
+def _distribution(call: ast.Call) -> Any:
+    from scipy import stats
+
+    name = ast.unparse(call.func).removeprefix("scipy.").removeprefix("stats.")
+    family = vars(stats).get(name)
+    if not isinstance(family, stats.rv_continuous):
+        raise GeogradError(f"scipy.stats has no continuous distribution called {name}.")
+    arguments = [_number(node) for node in call.args]
+    keywords = {str(keyword.arg): _number(keyword.value) for keyword in call.keywords}
+    signature = f"{name}({family.shapes + ', ' if family.shapes else ''}loc=0, scale=1)"
+    try:
+        frozen = family(*arguments, **keywords)
+    except TypeError:
+        raise GeogradError(f"the arguments do not match {signature}.") from None
+    if math.isnan(frozen.support()[0]):
+        raise GeogradError(f"an argument of {signature} is out of its range.")
+    return frozen
+
+
+def parse_named_files(texts: Iterable[str], flag: str) -> dict[str, str]:
+    """Files by name, from `[NAME=]FILE` texts. A file's own name is the default."""
+    files: dict[str, str] = {}
+    for text in texts:
+        name, _, path = text.partition("=")
+        if not name or not path or Path(text).exists():
+            name, path = Path(text).stem, text
+        if name in files:
+            raise GeogradError(f"{flag} has two rasters called {name!r}. Name them: NAME=RASTER.")
+        files[name] = path
+    return files
+
+
+def parse_per_raster(
+    texts: Iterable[str], flag: str, kind: type[int] | type[float]
+) -> dict[str | None, Any]:
+    """Numbers by raster name, from `[NAME=]NUMBER` texts. None stands for the main raster."""
+    numbers: dict[str | None, Any] = {}
+    for text in texts:
+        name, _, value = text.rpartition("=")
+        if (name or None) in numbers:
+            raise GeogradError(f"{flag} is given twice for {name or 'RASTER'}. Keep one.")
+        try:
+            numbers[name or None] = kind(value)
+        except ValueError:
+            wanted = "a whole number" if kind is int else "a number"
+            raise GeogradError(f"{flag} {text}: {value!r} is not {wanted}.") from None
+    return numbers

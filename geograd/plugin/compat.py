@@ -1,0 +1,29 @@
+"""Constants that moved between QGIS 3.22 and 4: the new name, or else the old one."""
+
+from functools import reduce
+from typing import Any
+
+import qgis.core
+
+
+def _find(new: str, old: str) -> Any:
+    try:
+        return reduce(getattr, new.split("."), qgis.core)
+    except AttributeError:
+        return reduce(getattr, old.split("."), qgis.core)
+
+
+POINTS = _find("Qgis.ProcessingSourceType.VectorPoint", "QgsProcessing.SourceType.TypeVectorPoint")
+POLYGONS = _find(
+    "Qgis.ProcessingSourceType.VectorPolygon", "QgsProcessing.SourceType.TypeVectorPolygon"
+)
+DOUBLE = _find(
+    "Qgis.ProcessingNumberParameterType.Double", "QgsProcessingParameterNumber.Type.Double"
+)
+ADVANCED = _find(
+    "Qgis.ProcessingParameterFlag.Advanced", "QgsProcessingParameterDefinition.Flag.FlagAdvanced"
+)
+ANY_GEOMETRY = _find(
+    "Qgis.ProcessingFeatureSourceFlag.SkipGeometryValidityChecks",
+    "QgsProcessingFeatureSource.Flag.FlagSkipGeometryValidityChecks",
+)
