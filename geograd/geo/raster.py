@@ -1,0 +1,203 @@
+"""A clean raster: north up, float64, NaN for voids, and read a window at a time."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from pyproj import CRS
+
+from geograd._errors import GeogradError, note
+from geograd._types import Array
+from geograd.geo import categories as classes
+from geograd.geo.cells import Averaged, Cells, Overlap, Shifted, Stored, padded
+from geograd.geo.crs import reproject, same_crs
+from geograd.geo.grid import Grid, span
+from geograd.geo.intake import SMALL, file_traits, north_up, stored_cells
+
+_ALL = slice(None)
+_BLOCK = 512
+
+
+@dataclass(frozen=True, eq=False)
+class Raster:
+    """Values on a `Grid`. It can be pickled, and read from many threads.
+
+    Attributes
+    ----------
+    grid : Grid
+    cells : Cells
+        Where the values come from.
+    name : str
+    units : str or None
+    categories : dict or None
+        The label of each code, if the values are classes.
+    chunked : bool
+        Whether dask holds the source.
+    path : Path or None
+        The file that the source was opened from.
+    """
+
+    grid: Grid
+    cells: Cells
+    name: str
+    units: str | None = None
+    categories: dict[int, str] | None = None
+    chunked: bool = False
+    path: Path | None = None
+
+    @classmethod
+    def from_array(
+        cls,
+        values: Array,
+        grid: Grid,
+        name: str,
+        units: str | None = None,
+        categories: dict[int, str] | None = None,
+    ) -> "Raster":
+        """A raster of values that are already north up, with NaN for voids."""
+        if np.shape(values) != grid.shape:
+            raise GeogradError(f"Values of shape {np.shape(values)} do not fill {grid.shape}.")
+        return cls(grid, Stored((xr.Variable(("y", "x"), values),)), name, units, categories)
+
+    def read(self, rows: slice = _ALL, columns: slice = _ALL) -> Array:
+        """A window of values, with NaN past the edges. Negative offsets lie before the start."""
+        return self._build(rows, columns, lambda function, *arguments: function(*arguments))
+
+    def delayed(self, rows: slice = _ALL, columns: slice = _ALL) -> Any:
+        """`read` as a dask Delayed that depends only on the chunks under the window."""
+        from dask import delayed
+
+        return self._build(
+            rows, columns, lambda function, *arguments: delayed(function, pure=False)(*arguments)
+        )
+
+    def crop(self, rows: slice, columns: slice) -> "Raster":
+        """Some rows and columns, unread."""
+        top, left = span(rows, 0)[0], span(columns, 0)[0]
+        cells = Shifted(self.cells, self.grid.shape, top, left)
+        return replace(self, grid=self.grid.window(rows, columns), cells=cells)
+
+    def averaged(self, grid: Grid) -> "Raster":
+        """The mean over each cell of another grid in the same CRS, unread.
+
+        A cell that is less than half valid is void. One that is partly valid is corrected to
+        its centre, so that a plane stays a plane. Categories take the class that covers most.
+        """
+        own = self.grid
+        if not same_crs(grid.crs, own.crs):
+            raise GeogradError(f"{self.name} can be averaged only onto a grid in its own CRS.")
+        down = Overlap((own.north - grid.north) / own.dy, grid.dy / own.dy)
+        across = Overlap((grid.west - own.west) / own.dx, grid.dx / own.dx)
+        cells = Averaged(self.cells, own.shape, down, across, self.categories is not None)
+        return replace(self, grid=grid, cells=cells)
+
+    def sample(self, xy: Array, crs: CRS | None) -> Array:
+        """The value of the cell under each point, or NaN off the raster."""
+        west, _, east, _ = self.grid.bounds
+        cell = self.grid.cell(reproject(xy, crs, self.grid.crs, (west + east) / 2))
+        values = np.full(len(cell), np.nan)
+        on = np.flatnonzero(((cell >= 0) & (cell < self.grid.shape)).all(axis=1))
+        block = (cell[on] // _BLOCK) @ (self.grid.shape[1], 1)
+        order = np.argsort(block, kind="stable")
+        for group in np.split(on[order], np.flatnonzero(np.diff(block[order])) + 1):
+            if group.size:
+                (top, left), (bottom, right) = cell[group].min(axis=0), cell[group].max(axis=0)
+                window = self.read(slice(top, bottom + 1), slice(left, right + 1))
+                values[group] = window[cell[group, 0] - top, cell[group, 1] - left]
+        return values
+
+    def blocks(self, side: int = 2 * _BLOCK) -> Iterator[tuple[slice, slice]]:
+        """The rows and columns of square blocks that tile the raster."""
+        rows, columns = self.grid.shape
+        for top in range(0, rows, side):
+            for left in range(0, columns, side):
+                yield slice(top, min(top + side, rows)), slice(left, min(left + side, columns))
+
+    def require_relief(self, role: str = "raster") -> None:
+        """Refuse a raster that is all void or flat. It reads until two values differ."""
+        seen = np.empty(0)
+        for block in self.blocks():
+            values = self.read(*block)
+            seen = np.append(seen[:1], values[np.isfinite(values)])
+            if seen.size and np.ptp(seen) > 1e-12 * abs(seen[0]):
+                return
+        if seen.size == 0:
+            raise GeogradError(
+                f"The {role} is all nodata in the area analysed. Check its nodata value, its "
+                "band and its extent."
+            )
+        raise GeogradError(
+            f"The {role} is flat: every valid cell in the area analysed is {seen[0]:g}, so it "
+            "has no gradient and explains nothing. Check that it is the right file and band."
+        )
+
+    def _build(self, rows: slice, columns: slice, call: Callable[..., Any]) -> Any:
+        shape = self.grid.shape
+        return padded(self.cells, shape, span(rows, shape[0]), span(columns, shape[1]), call)
+
+
+def as_raster(data: xr.DataArray, role: str = "raster", categorical: bool = False) -> Raster:
+    """Check a DataArray and put it in standard form.
+
+    A small raster is read and checked whole. Of a large one only a sample is read, and each
+    later read is checked; call `Raster.require_relief` on the part that is used.
+
+    Parameters
+    ----------
+    data : xarray.DataArray
+        One band on an evenly spaced grid, in any orientation, masked and unpacked or not.
+    role : str
+        What messages call it.
+    categorical : bool
+        Take the values as classes even if nothing marks them so.
+    """
+    data, grid = north_up(data, role)
+    for sentence in str(data.attrs.get("geograd_notes", "")).splitlines():
+        note(sentence)
+    traits = file_traits(data)
+    labels = classes.declared(data.attrs)
+    categorical = categorical or classes.is_categorical(data.attrs, data.dtype)
+    categorical = categorical or (traits.palette and "categorical" not in data.attrs)
+    if data.dtype.kind in "USOT":
+        codes, labels = classes.encode(data.values)
+        data = xr.DataArray(codes, data.coords, data.dims, data.name)
+    elif data.dtype.kind == "b":
+        labels = {0: "false", 1: "true"} | labels
+    raster = Raster(
+        grid,
+        stored_cells(data, traits, role, categorical),
+        _name(data, traits.path),
+        _text(data.attrs.get("units")),
+        chunked=data.chunks is not None,
+        path=traits.path,
+    )
+    if grid.size <= SMALL:
+        raster.require_relief(role)
+    if categorical:
+        return replace(raster, categories=classes.labelled(_codes(raster), labels, role))
+    return raster
+
+
+def _codes(raster: Raster) -> Array:
+    """Every value in use, short of reading on through a raster that is plainly continuous."""
+    codes = np.empty(0)
+    for block in raster.blocks():
+        values = raster.read(*block)
+        codes = np.union1d(codes, values[np.isfinite(values)])
+        if codes.size > classes.MOST:
+            break
+    return codes
+
+
+def _text(value: object) -> str | None:
+    return value.strip() or None if isinstance(value, str) else None
+
+
+def _name(data: xr.DataArray, path: Path | None) -> str:
+    given = _text(data.name) or _text(data.attrs.get("long_name"))
+    if given in (None, "band_data", "Band1", "__xarray_dataarray_variable__"):
+        return path.stem if path else "covariate"
+    return str(given)

@@ -1,0 +1,105 @@
+"""Stored numbers into real values: declared voids, undeclared ones and packing."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from geograd._errors import GeogradError
+from geograd._types import Array
+
+# Programs round the largest float32 in many ways, so all such values count as one marker.
+HUGE = 1e30
+_MARKERS = (-999, -9999, -32767, -32768, -99999, -999999, -(2**31) + 1, -(2**31))
+_HIGH_MARKERS = (9999, 32767, 65535, 99999, 2**31 - 1, 2**32 - 1)
+
+
+def stray_marker(
+    values: Array, seen: tuple[float, ...] = (), high: bool = True
+) -> tuple[float, int] | None:
+    """A usual code for "missing" that stands apart from the other values, and its count.
+
+    A trench can really be 9,999 m deep, so a code near the range of the rest, or of the values
+    `seen` elsewhere, is taken as data. `high` includes positive codes.
+    """
+    far = values[np.abs(values) >= 999]
+    if far.size == 0:
+        return None
+    if (huge := far[np.abs(far) >= HUGE]).size:
+        return float(huge[0]), huge.size
+    markers = _MARKERS + _HIGH_MARKERS if high else _MARKERS
+    found, counts = np.unique(far[np.isin(far, markers)], return_counts=True)
+    if found.size == 0:
+        return None
+    rest = np.append(values[np.isfinite(values) & ~np.isin(values, found)], seen)
+    low, top = (rest.min(), rest.max()) if rest.size else (0.0, 0.0)
+    for marker, count in zip(found, counts, strict=True):
+        if max(low - marker, marker - top) > max(0.25 * (top - low), 0.05 * abs(marker)):
+            return float(marker), int(count)
+    return None
+
+
+@dataclass(frozen=True)
+class Decoder:
+    """Turns a block of stored numbers into float64 with NaN for voids.
+
+    Attributes
+    ----------
+    role : str
+        What messages call the raster.
+    nodata : tuple of float
+        Stored numbers that mark a void.
+    scale, offset : float
+        The packing still to be undone.
+    applied : (float, float)
+        The scale and offset undone already, which hide a marker from a plain comparison.
+    seen : tuple of float
+        The range of stored numbers in a sample of the raster.
+    """
+
+    role: str
+    nodata: tuple[float, ...] = ()
+    scale: float = 1.0
+    offset: float = 0.0
+    applied: tuple[float, float] = (1.0, 0.0)
+    seen: tuple[float, ...] = ()
+
+    def __call__(self, stored: Array, mask: Array | None = None) -> Array:
+        values = self.voided(stored, mask)
+        self.refuse_markers(values, whole=False)
+        return self.unpacked(values)
+
+    def voided(self, stored: Array, mask: Array | None = None) -> Array:
+        """The stored numbers, with NaN where they are declared void or `mask` is NaN."""
+        values = np.array(stored, dtype=float, order="C")
+        void = np.isinf(values)
+        for marker in self.nodata:
+            if abs(marker) >= HUGE:
+                void |= np.abs(values) >= HUGE
+            else:
+                void |= (values == marker) | (values == float(np.float32(marker)))
+        if mask is not None:
+            void |= np.isnan(mask)
+        values[void] = np.nan
+        return values
+
+    def unpacked(self, values: Array) -> Array:
+        """Real values from the output of `voided`."""
+        return values if (self.scale, self.offset) == (1, 0) else values * self.scale + self.offset
+
+    def as_stored(self, values: Array) -> Array:
+        """The output of `voided` as the file holds it."""
+        scale, offset = self.applied
+        return values if self.applied == (1, 0) else np.round((values - offset) / scale, 1)
+
+    def refuse_markers(self, values: Array, whole: bool) -> None:
+        """Raise if the output of `voided` holds a void that nothing declares."""
+        if found := stray_marker(self.as_stored(values), self.seen):
+            marker, count = found
+            shown = f"{marker:.8g}" if abs(marker) >= HUGE else f"{marker:.0f}"
+            raise GeogradError(
+                f"The {self.role} holds {shown} in {'' if whole else 'at least '}{count:,} "
+                f"cell{'s' * (count != 1)}. That looks like a code for missing data, but is not "
+                f"declared as one, and would make false cliffs. Declare it with "
+                f"open_raster(path, nodata={shown}) or .rio.write_nodata({shown}), or the option "
+                f"--nodata={shown}."
+            )
