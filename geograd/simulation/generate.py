@@ -1,0 +1,253 @@
+"""Draw surfaces from the model, and data from the surfaces."""
+
+from collections.abc import Mapping
+from numbers import Real
+from types import MappingProxyType
+from typing import Any
+
+import geopandas as gpd
+import numpy as np
+import shapely
+
+from geograd._errors import GeogradError, warn
+from geograd._types import Array
+from geograd.geo.frame import Frame
+from geograd.geo.grid import Grid
+from geograd.geo.points import locations
+from geograd.geo.window import as_window
+from geograd.processes.fields import draw_at
+from geograd.processes.laws import BivariateProcess, check_parameter, kernels
+from geograd.simulation.lattice import Lattice
+from geograd.simulation.truth import Simulation
+
+_FAMILIES = ("gaussian", "probit", "poisson", "lgcp")
+_MOST_SCATTERED = 3000
+_QUICK_NODES = 1_000_000
+
+
+def simulate(
+    points: int | gpd.GeoDataFrame | gpd.GeoSeries | None = None,
+    *,
+    family: str = "gaussian",
+    window: Any = None,
+    resolution: float | None = None,
+    crs: Any = None,
+    seed: int = 0,
+    **parameters: float,
+) -> Simulation:
+    """Simulate a covariate, a response and their true gradients.
+
+    ``X = alpha0 + w_x`` and ``Z = beta0 + beta1 X + w_y``, with independent Matérn processes.
+    Values and gradients at sites and cell centres have exactly their joint law.
+
+    Parameters
+    ----------
+    points : int, GeoDataFrame or GeoSeries, optional
+        The number of random sites, 200 by default, or the sites themselves (without
+        `resolution` only). Leave it out for ``"lgcp"``, where the intensity decides.
+    family : {"gaussian", "probit", "poisson", "lgcp"}
+    window : (west, south, east, north), polygon, GeoSeries or GeoDataFrame, optional
+        By default the bounds of the given sites, or else ``(0, 0, 10, 10)``.
+    resolution : float, optional
+        The cell size, in metres, of a covariate raster and of true maps. ``"lgcp"`` needs one,
+        as do more than 3,000 sites. Sites then lie on a lattice finer than the cells.
+    crs : optional
+        A projected CRS that is true to scale over the window. By default that of `points` or
+        `window`, if any.
+    seed : int
+    **parameters : float
+        ``alpha0`` (0), ``sigma2_x`` (1), ``phi_x`` (10.5 over the window's longer side), ``nu_x``
+        (1.5), ``tau2_x`` (0), ``beta0`` (0), ``beta1`` (0.5), ``sigma2_y``, ``phi_y`` and ``nu_y``
+        (as for x), and for ``"gaussian"`` ``tau2`` (0). The defaults are the paper's simulation.
+
+    Examples
+    --------
+    >>> simulated = simulate(50, family="probit", resolution=0.5, beta1=-1)
+    >>> simulated
+    <Simulation: probit, 50 points, 20 x 20 cells>
+    >>> simulated.true_maps().sensitivity.shape
+    (20, 20)
+    """
+    _check_options(points, family, resolution, seed)
+    sites = points if isinstance(points, gpd.GeoDataFrame | gpd.GeoSeries) else None
+    count = len(sites) if sites is not None else int(200 if points is None else points)
+    area = _window(window, sites, crs)
+    frame = _frame(area)
+    corners = frame.to_plane(area.total_bounds.reshape(2, 2))
+    values = _complete(parameters, family, float(np.ptp(corners, axis=0).max()))
+    process = BivariateProcess.from_parameters(values)
+    of_x, of_y = kernels(process)
+    for_x, for_y, rng = np.random.default_rng(seed).spawn(3)
+
+    covariate = on_grid = None
+    if resolution is None:
+        xy = _scattered(count, sites, area, rng)
+        plane = frame.to_plane(xy)
+        at_points = _surfaces(draw_at(of_x, plane, for_x), draw_at(of_y, plane, for_y), values)
+    else:
+        lattice = _lattice(area, frame, resolution, None if family == "lgcp" else count, process)
+        fine = _surfaces(lattice.draw(of_x, for_x), lattice.draw(of_y, for_y), values)
+        xy, at_points = (
+            lattice.pattern(fine, rng) if family == "lgcp" else lattice.sites(count, fine, rng)
+        )
+        on_grid = lattice.at_centres(fine)
+        seen = rng.normal(on_grid[0, 0], np.sqrt(values["tau2_x"]))
+        covariate = lattice.grid.dataset({"covariate": (seen, {})}, {})["covariate"]
+        on_grid[..., ~lattice.at_centres(lattice.inside())] = np.nan
+
+    table = gpd.GeoDataFrame(
+        _observed(at_points, family, values, rng),
+        geometry=gpd.points_from_xy(*xy.T, crs=area.crs),
+        index=None if sites is None else sites.index,
+    )
+    fixed = MappingProxyType(values)
+    return Simulation(family, fixed, table, covariate, area, _at_points=at_points, _on_grid=on_grid)
+
+
+def _check_options(points: Any, family: str, resolution: Any, seed: Any) -> None:
+    if family not in _FAMILIES:
+        raise GeogradError(f"Unknown family {family!r}. Choose from {', '.join(_FAMILIES)}.")
+    if not (isinstance(seed, int | np.integer) and seed >= 0):
+        raise GeogradError(f"seed must be a whole number, 0 or more, not {seed!r}.")
+    if resolution is not None and not (
+        isinstance(resolution, Real) and 0 < float(resolution) < np.inf
+    ):
+        raise GeogradError(f"resolution must be a positive cell size, not {resolution!r}.")
+    if family == "lgcp" and (points is not None or resolution is None):
+        raise GeogradError(
+            "A point pattern is drawn from its intensity on a grid. Give a resolution, leave"
+            " points out, and use beta0 to set how many there are."
+        )
+    if isinstance(points, gpd.GeoDataFrame | gpd.GeoSeries):
+        if resolution is not None:
+            raise GeogradError(
+                "With a resolution, simulate places the sites itself. Give points as a count, or"
+                " leave resolution out."
+            )
+        if points.empty:
+            raise GeogradError("points is empty. Give at least one site.")
+    elif points is not None and not (isinstance(points, int | np.integer) and points > 0):
+        raise GeogradError(f"points must be a positive count or a GeoDataFrame, not {points!r}.")
+
+
+def _window(window: Any, sites: Any, crs: Any) -> gpd.GeoSeries:
+    stated = (crs, getattr(sites, "crs", None), getattr(window, "crs", None))
+    try:
+        crs = gpd.GeoSeries(crs=next((one for one in stated if one is not None), None)).crs
+    except RuntimeError as error:
+        raise GeogradError(f"Unknown CRS {crs!r}. Give a code such as 'EPSG:32617'.") from error
+    if window is None and sites is not None:
+        xy = _located(sites, crs)
+        reach = np.ptp(xy, axis=0).max() * 1e-9 or 5
+        window = (*(xy.min(axis=0) - reach), *(xy.max(axis=0) + reach))
+    if window is None or isinstance(window, tuple | list | np.ndarray):
+        window = _box((0, 0, 10, 10) if window is None else window)
+    if isinstance(window, shapely.Geometry):
+        window = gpd.GeoSeries([window], crs=crs)
+    polygon = as_window(window, crs)
+    shapely.prepare(polygon)
+    return gpd.GeoSeries([polygon], crs=crs)
+
+
+def _box(bounds: Any) -> shapely.Polygon:
+    numbers = len(bounds) == 4 and all(
+        isinstance(b, Real) and np.isfinite(float(b)) for b in bounds
+    )
+    if not (numbers and bounds[0] < bounds[2] and bounds[1] < bounds[3]):
+        raise GeogradError(f"window must be (west, south, east, north) or a polygon, not {bounds}.")
+    return shapely.box(*bounds)
+
+
+def _frame(area: gpd.GeoSeries) -> Frame:
+    frame = Frame.around(area.crs, tuple(area.total_bounds))
+    if not frame.is_flat:
+        raise GeogradError(
+            f"{area.crs.name} is not true to scale over this window. Simulate in a local"
+            " projection such as the window's UTM zone (crs=), and reproject afterwards."
+        )
+    return frame
+
+
+def _complete(given: Mapping[str, float], family: str, side: float) -> dict[str, float]:
+    values = {"alpha0": 0.0, "sigma2_x": 1.0, "phi_x": 10.5 / side, "nu_x": 1.5, "tau2_x": 0.0}
+    values |= {"beta0": 0.0, "beta1": 0.5, "sigma2_y": 1.0, "phi_y": 10.5 / side, "nu_y": 1.5}
+    if family == "gaussian":
+        values["tau2"] = 0.0
+    for name, value in given.items():
+        if name not in values:
+            known = ", ".join(values)
+            raise GeogradError(f"The {family} family has no parameter {name!r}. It has {known}.")
+        values[name] = check_parameter(name, value)
+    return values
+
+
+def _located(sites: Any, crs: Any) -> Array:
+    xy = locations(sites, crs, None)
+    if not np.isfinite(xy).all():
+        raise GeogradError("Some of the points have no geometry. Remove those rows.")
+    return xy
+
+
+def _scattered(count: int, sites: Any, area: gpd.GeoSeries, rng: np.random.Generator) -> Array:
+    if count > _MOST_SCATTERED:
+        raise GeogradError(
+            f"Without a grid, simulate takes at most {_MOST_SCATTERED:,} points, not {count:,}."
+            " Give a resolution, with points as a count."
+        )
+    if sites is not None:
+        return _located(sites, area.crs)
+    return rng.permutation(shapely.get_coordinates(area.sample_points(count, rng=rng)))
+
+
+def _lattice(
+    area: gpd.GeoSeries,
+    frame: Frame,
+    resolution: float,
+    sites: int | None,
+    process: BivariateProcess,
+) -> Lattice:
+    """Fine enough to scatter the sites, or else for tangent planes to follow the intensity."""
+    size = resolution / frame.jacobian(area.total_bounds[None, :2])[0, 0, 0]
+    grid, polygon = Grid.over(tuple(area.total_bounds), size, size, area.crs), area.iloc[0]
+    affordable = _odd_above(np.sqrt(_QUICK_NODES / grid.size) - 2)
+    if sites is not None:
+        needed = _odd_above(size * np.sqrt(2 * sites / polygon.area))
+        return Lattice(grid, resolution, max(needed, min(3, affordable)), polygon)
+    phi = max(process.phi_y, process.phi_x if process.beta1 else 0)
+    lattice = Lattice(
+        grid, resolution, min(_odd_above(resolution * phi / 0.1), affordable), polygon
+    )
+    if lattice.step * phi > 0.5:
+        warn(
+            "The range is too short for this window, so the pattern follows its intensity only"
+            " roughly at short distances. Use a smaller phi or a finer resolution."
+        )
+    return lattice
+
+
+def _odd_above(value: float) -> int:
+    return max(2 * int(np.ceil((value - 1) / 2)) + 1, 1)
+
+
+def _surfaces(w_x: Array, w_y: Array, values: Mapping[str, float]) -> Array:
+    """X and Z with their gradients, made in place from the two processes."""
+    w_x[0] += values["alpha0"]
+    w_y[0] += values["beta0"]
+    w_y += values["beta1"] * w_x
+    return np.stack([w_x, w_y])
+
+
+def _observed(
+    surfaces: Array, family: str, values: Mapping[str, float], rng: np.random.Generator
+) -> dict[str, Array]:
+    x, z = surfaces[:, 0]
+    columns = {"covariate": rng.normal(x, np.sqrt(values["tau2_x"]))}
+    if family == "gaussian":
+        columns["response"] = rng.normal(z, np.sqrt(values["tau2"]))
+    elif family == "probit":
+        columns["response"] = (rng.normal(z) > 0).astype(int)
+    elif family == "poisson":
+        if z.max() > 40:
+            raise GeogradError(f"Counts with a mean of exp({z.max():.0f}) overflow. Lower beta0.")
+        columns["response"] = rng.poisson(np.exp(z))
+    return columns

@@ -1,0 +1,88 @@
+"""A simulated data set and its true surfaces."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import geopandas as gpd
+import numpy as np
+import xarray as xr
+from scipy import special
+
+from geograd._errors import GeogradError
+from geograd._types import Array
+from geograd.geo.grid import grid_of
+from geograd.processes.directions import unit_vector
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Simulation:
+    """What `simulate` gives: the data as observed, and the truth behind them.
+
+    Attributes
+    ----------
+    family : str
+    parameters : mapping
+        Every parameter of the family, by name. As ``priors``, it fixes them all.
+    points : geopandas.GeoDataFrame
+        The observed ``response`` and ``covariate`` at each site. A point pattern has no response.
+    covariate : xarray.DataArray or None
+        The observed covariate at the cell centres, if there is a grid.
+    window : geopandas.GeoSeries
+    """
+
+    family: str
+    parameters: Mapping[str, float]
+    points: gpd.GeoDataFrame
+    covariate: xr.DataArray | None
+    window: gpd.GeoSeries
+    # Each holds (X, Z) by (value, dx, dy) by place.
+    _at_points: Array = field(kw_only=True)
+    _on_grid: Array | None = field(kw_only=True)
+
+    def true_values(self, *, direction: Any = "uphill", link: bool = False) -> gpd.GeoDataFrame:
+        """The true quantities at `points`, row for row. Options and names are as in `Fit.at`."""
+        values = _quantities(self._at_points, None if link else self.family, direction)
+        return gpd.GeoDataFrame(values, geometry=self.points.geometry, index=self.points.index)
+
+    def true_maps(self, *, direction: Any = "uphill", link: bool = False) -> xr.Dataset:
+        """The true quantities at the cell centres. Options and names are as in `Fit.maps`."""
+        if self.covariate is None or self._on_grid is None:
+            raise GeogradError("This simulation has no grid. Give simulate a resolution.")
+        values = _quantities(self._on_grid, None if link else self.family, direction)
+        variables = {name: (value, {"long_name": f"true {name}"}) for name, value in values.items()}
+        return grid_of(self.covariate).dataset(variables, {"source": "simulated"})
+
+    def __repr__(self) -> str:
+        grid = "" if self.covariate is None else ", {} x {} cells".format(*self.covariate.shape)
+        return f"<Simulation: {self.family}, {len(self.points)} points{grid}>"
+
+
+def _quantities(surfaces: Array, family: str | None, direction: Any) -> dict[str, Array]:
+    """Written apart from the posterior's own formulas, so that each checks the other."""
+    covariate, response = surfaces[0].copy(), _through_link(surfaces[1], family)
+    result: dict[str, Array] = {}
+    for name, (value, dx, dy) in {"response": response, "covariate": covariate}.items():
+        result |= {
+            name: value,
+            f"{name}_dx": dx,
+            f"{name}_dy": dy,
+            f"{name}_slope": np.hypot(dx, dy),
+            f"{name}_bearing": np.degrees(np.arctan2(dx, dy)) % 360,
+        }
+    along = unit_vector(direction)
+    east, north = covariate[1:] if along is None else along
+    rise = east * response[1] + north * response[2]
+    result["sensitivity"] = rise / (east * covariate[1] + north * covariate[2])
+    turn = np.radians(result["response_bearing"] - result["covariate_bearing"])
+    result["discrepancy"] = 1 - np.cos(turn)
+    return result
+
+
+def _through_link(latent: Array, family: str | None) -> Array:
+    z = latent[0]
+    if family == "probit":
+        return np.stack([special.ndtr(z), *(np.exp(-z * z / 2) / np.sqrt(2 * np.pi) * latent[1:])])
+    if family in ("lgcp", "poisson"):
+        return np.stack([np.exp(z), *(np.exp(z) * latent[1:])])
+    return latent.copy()
