@@ -1,0 +1,125 @@
+"""Zones where the sign of the sensitivity is known, with the false-discovery rate controlled."""
+
+from numbers import Real
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import rasterio.features
+import shapely
+import xarray as xr
+from scipy import ndimage
+
+from geograd._errors import GeogradError
+from geograd._types import Array
+from geograd.geo.frame import Frame
+from geograd.geo.grid import Grid, grid_of
+
+# p_positive is a share of 256 draws, so 0 and 1 mean only "within about half a draw".
+_LEAST_ERROR = 0.5 / 256
+# Where most of a map is sure, the mean would leave room for cells that are mere coin tosses.
+_MOST_ERROR = 0.25
+_MOST_CELLS = 40_000_000
+_NEEDED = ["p_positive", "sensitivity"]
+
+
+def zones(maps: xr.Dataset, fdr: float = 0.05) -> gpd.GeoDataFrame:
+    """Polygons where the response follows or opposes the covariate.
+
+    Each cell's chance of having the wrong sign is the smaller of ``p_positive`` and its
+    complement. Cells are taken, surest first, while the mean of those chances stays within `fdr`.
+    No cell is taken whose own chance is above 0.25. Stacked maps are treated a group at a time.
+
+    Returns
+    -------
+    geopandas.GeoDataFrame
+        A row for each connected zone, largest first: ``relation`` ("follows" or "opposes"), ground
+        ``area``, median ``sensitivity``, number of ``cells``, and their mean ``error_probability``.
+    """
+    check_rate(fdr)
+    if missing := [name for name in _NEEDED if name not in maps]:
+        raise GeogradError(
+            f"Zones need {' and '.join(missing)}, which these maps lack. Use a fit with a"
+            f" covariate, and fit.maps({_NEEDED})."
+        )
+    needed = maps[_NEEDED]
+    groups = [name for name in needed.dims if name not in ("y", "x")]
+    if len(groups) > 1 or not {"y", "x"} <= set(needed.dims):
+        raise GeogradError(
+            f"Zones need maps over y, x and at most one more dimension, not {tuple(needed.dims)}."
+        )
+    if not groups:
+        return _one_map(needed, fdr)
+    tables = []
+    for position, label in enumerate(needed[groups[0]].values):
+        table = _one_map(needed.isel({groups[0]: position}), fdr)
+        table.insert(0, "group" if groups[0] in table else groups[0], np.repeat(label, len(table)))
+        tables.append(table)
+    return pd.concat(tables, ignore_index=True)
+
+
+def check_rate(fdr: float) -> None:
+    """Refuse a false-discovery rate that cannot be met or that means nothing."""
+    if not (isinstance(fdr, Real) and _LEAST_ERROR <= fdr < 0.5):
+        raise GeogradError(
+            f"fdr must be at least {_LEAST_ERROR:.1g}, the finest that p_positive resolves, and"
+            f" below 0.5, which guessing achieves. It is {fdr!r}; the usual choice is 0.05."
+        )
+
+
+def _one_map(maps: xr.Dataset, fdr: float) -> gpd.GeoDataFrame:
+    grid = grid_of(maps)
+    if grid.size > _MOST_CELLS:
+        raise GeogradError(
+            f"Zones are limited to {_MOST_CELLS:,} cells and these maps have {grid.size:,}. Select"
+            " a part of them, or fit with a coarser resolution."
+        )
+    maps = maps.compute().transpose("y", "x").sortby("x").sortby("y", ascending=False)
+    positive = maps.p_positive.values
+    error = np.maximum(np.minimum(positive, 1 - positive), _LEAST_ERROR)
+    taken = error <= _threshold(error, fdr)
+    follows, following = ndimage.label(taken & (positive > 0.5))
+    opposes, opposing = ndimage.label(taken & (positive < 0.5))
+    labels = np.where(opposes > 0, opposes + following, follows)
+    cells = pd.DataFrame(
+        {
+            "area": _ground_areas(grid, np.nonzero(taken)),
+            "sensitivity": maps.sensitivity.values[taken].astype(float),
+            "error": error[taken].astype(float),
+        }
+    )
+    table = cells.groupby(labels[taken]).agg(
+        area=("area", "sum"),
+        sensitivity=("sensitivity", "median"),
+        cells=("error", "size"),
+        error_probability=("error", "mean"),
+    )
+    table.insert(0, "relation", np.repeat(["follows", "opposes"], [following, opposing]))
+    table = gpd.GeoDataFrame(table, geometry=_outlines(labels, grid), crs=grid.crs)
+    return table.sort_values("cells", ascending=False, kind="stable", ignore_index=True)
+
+
+def _threshold(error: Array, fdr: float) -> float:
+    """The largest error to admit. Equal cells go in or out together, so order cannot matter."""
+    levels, counts = np.unique(error[error <= _MOST_ERROR], return_counts=True)
+    return float(levels[np.cumsum(levels * counts) <= fdr * np.cumsum(counts)].max(initial=0))
+
+
+def _ground_areas(grid: Grid, cells: tuple[Array, ...]) -> Array:
+    """A projection's scale varies slowly, so it is interpolated from a small lattice."""
+    side = 65
+    x, y = np.meshgrid(*(np.linspace(axis[0], axis[-1], side) for axis in (grid.x, grid.y)))
+    scale = Frame.around(grid.crs, grid.bounds).area_scale(np.c_[x.ravel(), y.ravel()])
+    at = [i * ((side - 1) / max(size - 1, 1)) for i, size in zip(cells, grid.shape, strict=True)]
+    scale = ndimage.map_coordinates(scale.reshape(side, side), at, order=1, mode="nearest")
+    return scale * grid.dx * grid.dy
+
+
+def _outlines(labels: Array, grid: Grid) -> Array:
+    outlines = np.empty(labels.max(), object)
+    for shape, label in rasterio.features.shapes(labels, labels > 0, transform=grid.transform):
+        outlines[int(label) - 1] = shapely.geometry.shape(shape)
+    # Older GDAL lets a ring touch itself where two cells meet at a corner.
+    broken = ~shapely.is_valid(outlines)
+    outlines[broken] = shapely.make_valid(outlines[broken])
+    return outlines
