@@ -1,0 +1,132 @@
+"""Cloud-optimised GeoTIFFs, written window by window.
+
+The format needs its overviews before its data, so the windows go to an uncompressed scratch file,
+which is then copied into shape.
+"""
+
+import errno
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+import rasterio
+import rasterio.shutil
+from rasterio._err import CPLE_BaseError
+from rasterio.crs import CRS
+from rasterio.windows import Window as RasterWindow
+
+from geograd._parallel import worker_count
+from geograd._types import Array
+from geograd.geo.grid import Grid
+from geograd.plots.preview import Window
+
+_CACHE_BYTES = 128 * 2**20
+
+
+@contextmanager
+def _gdal() -> Iterator[None]:
+    """Bounded memory, no side files, and failures as OSError."""
+    settings = {"GDAL_PAM_ENABLED": False, "GDAL_DISABLE_READDIR_ON_OPEN": "EMPTY_DIR"}
+    try:
+        with rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES, CHECK_DISK_FREE_SPACE=False, **settings):
+            yield
+    except (CPLE_BaseError, SystemError, rasterio.errors.RasterioError) as error:
+        raise OSError(str(error.__cause__ or error)) from error
+
+
+@dataclass(frozen=True)
+class Cog:
+    """One raster on its way to `path`. `bands` are their names."""
+
+    path: Path
+    scratch: Path
+    grid: Grid
+    bands: Sequence[str]
+    units: str
+    tags: dict[str, str]
+    dtype: str = "float32"
+
+    @cached_property
+    def _block(self) -> int:
+        return 512 if max(self.grid.shape) > 256 else 128
+
+    @property
+    def bytes(self) -> int:
+        """The size of the values before compression."""
+        return self.grid.size * len(self.bands) * np.dtype(self.dtype).itemsize
+
+    def write(self, window: Window, bands: Sequence[Array]) -> None:
+        """Store one window. No file stays open, since many groups would exhaust the limit."""
+        with _gdal(), self._open() as raster:
+            for index, values in enumerate(bands, 1):
+                raster.write(values, index, window=RasterWindow.from_slices(*window))
+
+    def read(self, window: Window) -> Array:
+        """The first band of a window that was stored."""
+        with _gdal(), rasterio.open(self.scratch) as raster:
+            return raster.read(1, window=RasterWindow.from_slices(*window))
+
+    def _open(self) -> rasterio.io.DatasetWriter:
+        if self.scratch.exists():
+            return rasterio.open(self.scratch, "r+", driver="GTiff")
+        raster = rasterio.open(
+            self.scratch,
+            "w",
+            driver="GTiff",
+            height=self.grid.shape[0],
+            width=self.grid.shape[1],
+            count=len(self.bands),
+            dtype=self.dtype,
+            nodata=math.nan if self.dtype == "float32" else 0,
+            crs=None if self.grid.crs is None else CRS.from_wkt(self.grid.crs.to_wkt()),
+            transform=self.grid.transform,
+            tiled=True,
+            blockxsize=self._block,
+            blockysize=self._block,
+            interleave="band",
+            photometric="minisblack",
+            bigtiff="if_safer",
+        )
+        raster.descriptions = self.bands
+        raster.units = [self.units] * len(self.bands)
+        raster.update_tags(**self.tags)
+        return raster
+
+    def finish(self) -> None:
+        """Compress into place, and give the scratch space back."""
+        self.path.parent.mkdir(parents=True, exist_ok=True)
+        with _gdal():
+            _require_whole(self.scratch)
+            rasterio.shutil.copy(
+                self.scratch,
+                self.path,
+                driver="COG",
+                compress="deflate",
+                level=1,
+                predictor="yes",
+                blocksize=self._block,
+                bigtiff="if_safer",
+                # A mean of bearings, or of a ratio with heavy tails, would be no value of either.
+                resampling="nearest" if self.dtype == "float32" else "average",
+                num_threads=worker_count() if self.grid.size > 512**2 else 1,
+            )
+            _require_whole(self.path)
+        self.scratch.unlink()
+
+
+def _require_whole(path: Path) -> None:
+    """GDAL writes as it closes a file, and then reports a full disk only to its log."""
+    size = path.stat().st_size
+    with rasterio.open(path) as raster:
+        for band in raster.indexes:
+            for (row, column), _ in raster.block_windows(band):
+                start, length = (
+                    int(raster.get_tag_item(f"BLOCK_{item}_{column}_{row}", "TIFF", band) or 0)
+                    for item in ("OFFSET", "SIZE")
+                )
+                if not length or start + length > size:
+                    raise OSError(errno.ENOSPC, "a raster came out incomplete")

@@ -1,0 +1,87 @@
+"""Figures in one house style, and their PNG files."""
+
+import io
+import json
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from matplotlib.font_manager import fontManager
+from PIL import Image, PngImagePlugin
+
+from geograd._version import __version__
+from geograd.plots.labels import Attrs
+
+DPI = 150
+
+# For letters that matplotlib's own font lacks, where one of these is installed.
+_FALLBACKS = ("Noto Sans CJK JP", "Microsoft YaHei", "Malgun Gothic", "Arial Unicode MS")
+
+
+@contextmanager
+def house_style() -> Iterator[None]:
+    """Small type, and text that is never read as mathematics: a name may hold a $."""
+    installed = {font.name for font in fontManager.ttflist}
+    settings: dict[Any, Any] = {
+        "text.parse_math": False,
+        "text.usetex": False,
+        "font.family": ["DejaVu Sans", *(name for name in _FALLBACKS if name in installed)],
+        "font.size": 8.5,
+        "axes.titlesize": 9.5,
+        "axes.titlelocation": "left",
+        "axes.linewidth": 0.6,
+        "axes.grid": False,
+        "axes.formatter.use_mathtext": False,
+        "figure.autolayout": False,
+        "figure.constrained_layout.use": False,
+        "legend.frameon": False,
+    }
+    with matplotlib.rc_context(settings):
+        yield
+
+
+def new_figure(width: float, height: float, shown: bool) -> Figure:
+    """A figure that pyplot will show, or one that needs no screen and no closing."""
+    if shown:
+        from matplotlib import pyplot
+
+        return pyplot.figure(figsize=(width, height))
+    return Figure(figsize=(width, height), dpi=DPI, facecolor="white")
+
+
+def shortened(text: str, length: int) -> str:
+    """One line of at most `length` letters."""
+    text = " ".join(text.split())
+    return text if len(text) <= length else text[: length - 1] + "…"
+
+
+def rendered(figure: Figure) -> Image.Image:
+    """The pixels of a figure."""
+    canvas = FigureCanvasAgg(figure)
+    with house_style(), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")
+        canvas.draw()
+    return Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
+
+
+def provenance(attrs: Attrs) -> dict[str, str]:
+    """What every output records of how it was made."""
+    record = {"geograd_version": str(attrs.get("geograd_version", __version__))}
+    record["options"] = str(attrs.get("options", json.dumps({})))
+    keys = ("seed", "family", "method", "direction", "link", "level", "distance_unit")
+    return record | {key: str(attrs[key]) for key in keys if key in attrs}
+
+
+def png(image: Image.Image, attrs: Attrs) -> bytes:
+    """An image as a PNG file that records its provenance."""
+    text = PngImagePlugin.PngInfo()
+    for key, value in provenance(attrs).items():
+        text.add_text(key, value)
+    file = io.BytesIO()
+    image.save(file, "png", pnginfo=text, compress_level=3, dpi=(DPI, DPI))
+    return file.getvalue()

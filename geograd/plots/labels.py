@@ -1,0 +1,120 @@
+"""The words that name each map and say how to read it, and numbers as people write them."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+Attrs = Mapping[str, Any]
+
+SURFACES = ("response", "covariate")
+
+# A title and a line on reading it. {s} is the surface concerned, {y} the response, {x} the
+# covariate.
+_RELATIONSHIP = {
+    "sensitivity": (
+        "Sensitivity to {x}",
+        "How much {y} changes for each unit of {x}, moving {direction}. Red: they rise together. "
+        "Blue: one rises as the other falls. It is unstable where {x} is nearly flat.",
+    ),
+    "p_positive": (
+        "Probability of positive sensitivity",
+        "How sure the sign of the sensitivity is. Near 1 (red), {y} surely follows {x}; near 0 "
+        "(blue), it surely opposes it; near 0.5 (pale), the data cannot tell.",
+    ),
+    "discrepancy": (
+        "Discrepancy of directions",
+        "Whether {y} and {x} climb in the same direction: 0 (red) the same way, 1 (pale) at right "
+        "angles or unknown, 2 (blue) opposite ways.",
+    ),
+}
+_SURFACE = {
+    "": ("{s}", "The fitted surface of {s}, without measurement noise."),
+    "_slope": ("Slope of {s}", "How fast {s} changes over the ground. Dark is steep."),
+    "_bearing": (
+        "Bearing of rising {s}",
+        "The direction in which {s} rises fastest, clockwise from grid north.",
+    ),
+    "_dx": ("Eastward gradient of {s}", "Positive where {s} rises towards the east."),
+    "_dy": ("Northward gradient of {s}", "Positive where {s} rises towards the north."),
+}
+_WORDS = _RELATIONSHIP | {s + end: words for s in SURFACES for end, words in _SURFACE.items()}
+
+QUANTITIES = tuple(_WORDS)
+
+
+def surface_name(surface: str, attrs: Attrs) -> str:
+    """What to call the response or the covariate in a sentence."""
+    name = str(attrs.get(f"{surface}_name") or f"the {surface}")
+    if surface == "covariate":
+        return name
+    family, link = attrs.get("family"), attrs.get("link")
+    if family == "lgcp":
+        return "log point density" if link else "point density"
+    if family == "probit":
+        event = f"{name} = {attrs['response_class']}" if "response_class" in attrs else name
+        return f"the {'probit' if link else 'probability'} of {event}"
+    if family == "poisson":
+        return f"{'log ' if link else ''}expected {name}"
+    return name
+
+
+def _filled(template: str, name: str, attrs: Attrs) -> str:
+    y, x = (surface_name(surface, attrs) for surface in SURFACES)
+    direction = str(attrs.get("direction", "uphill"))
+    if not direction.isalpha():
+        direction = f"in the direction {direction}"
+    return template.format(s=y if name.startswith("response") else x, y=y, x=x, direction=direction)
+
+
+def title(name: str, attrs: Attrs) -> str:
+    """The heading of a map."""
+    if name not in _WORDS:
+        return name
+    text = _filled(_WORDS[name][0], name, attrs).removeprefix("the ")
+    if name == "sensitivity" and attrs.get("direction", "uphill") != "uphill":
+        text += f" ({attrs['direction']})"
+    # Names such as pH, and codes such as tmax_2020, keep their spelling.
+    first = text.split(" ")[0]
+    return text[0].upper() + text[1:] if first.isalpha() and first.islower() else text
+
+
+def reading(name: str, attrs: Attrs) -> str:
+    """One line on how to read a map."""
+    return _filled(_WORDS[name][1], name, attrs) if name in _WORDS else ""
+
+
+def unit_text(units: object) -> str:
+    """Units to show: nothing for a pure number."""
+    return "" if units is None or str(units) in ("", "1") else str(units)
+
+
+def number(value: float, digits: int = 3) -> str:
+    """A value to so many significant digits: 0.0123, 1,230 or 3e-7."""
+    if not math.isfinite(value):
+        return "" if math.isnan(value) else str(value)
+    rounded = float(f"{value:.{digits}g}")
+    if rounded == 0:
+        return "0"
+    if not 1e-3 <= abs(rounded) < 1e7:
+        mantissa, exponent = f"{rounded:.{digits - 1}e}".split("e")
+        return f"{float(mantissa):.{digits}g}e{int(exponent)}"
+    return f"{rounded:,.15g}"
+
+
+def distinct_numbers(values: list[float], digits: int = 2) -> list[str]:
+    """Values written with enough digits to show the gaps between them."""
+    spread, size = max(values) - min(values), max(map(abs, values))
+    if 0 < spread < math.inf:
+        digits = max(digits, min(math.ceil(math.log10(size / spread)) + 2, 12))
+    return [number(value, digits) for value in values]
+
+
+def round_number(value: float) -> float:
+    """The largest of 1, 2 or 5 times a power of ten that does not exceed a positive value."""
+    power = 10.0 ** math.floor(math.log10(value))
+    return max(step * power for step in (1, 2, 5) if step == 1 or step * power <= value)
+
+
+def counted(count: int, noun: str) -> str:
+    """'1 point', '1,200 points'."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"

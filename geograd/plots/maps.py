@@ -1,0 +1,213 @@
+"""The main maps on one page."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from string import ascii_lowercase
+from typing import TYPE_CHECKING
+
+import geopandas as gpd
+import numpy as np
+import shapely
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from geograd._errors import GeogradError
+from geograd._types import Array
+from geograd.geo.grid import Bounds
+from geograd.plots import panels
+from geograd.plots.canvas import house_style, new_figure, shortened
+from geograd.plots.labels import SURFACES, title
+from geograd.plots.preview import Preview, gather, map_names, north_up
+from geograd.plots.relief import (
+    gradient_names,
+    gradient_of,
+    hillshade,
+    steep,
+    stretch_of,
+    with_relief,
+)
+
+if TYPE_CHECKING:
+    from geograd.fitted import Fit, Fits
+
+_HEADLINE = ("covariate", "response", "response_slope", "sensitivity", "p_positive", "discrepancy")
+
+# Inches: the width of a panel, and its margins.
+_PANEL, _LEFT, _RIGHT, _TOP, _BOTTOM = 3.5, 0.3, 0.15, 0.34, 0.8
+
+
+@dataclass(frozen=True)
+class Page:
+    """A figure whose panels fill equal cells, so that each can be cut out alone."""
+
+    figure: Figure
+    names: list[str]
+    columns: int
+
+
+def plot_maps(
+    maps: xr.Dataset, fit: "Fit | Fits | None" = None, quantities: Sequence[str] | None = None
+) -> Figure:
+    """Draw maps over a hillshade, with gradient arrows, and with the points of a fit.
+
+    Stacked maps are drawn as a panel for each group, all of one quantity on one scale.
+    """
+    maps = north_up(maps)
+    stack = maps.attrs.get("group_dimension")
+    names = _chosen(map_names(maps), quantities)
+    if stack in maps.dims:
+        stacked = [name for name in names if stack in maps[name].dims]
+        if quantities is not None and stacked and len(names) > 1:
+            raise GeogradError(
+                f"Stacked maps are drawn one quantity at a time. Name just one, or pick a group "
+                f"first, with maps.sel({{{stack!r}: label}})."
+            )
+        names = ["sensitivity"] if "sensitivity" in stacked else stacked[:1] or names
+    maps = with_relief(maps, first_fit(fit))
+    held = map_names(maps)
+    arrowed = SURFACES if "response_slope" in names else ("covariate",)
+    extras = [name for surface in arrowed for name in gradient_names(surface, held)]
+    preview = gather(maps[list(dict.fromkeys(names + extras))])
+    if stack in maps.dims and stack in maps[names[0]].dims:
+        return group_page(preview, names[0], shown=True)
+    single = None if isinstance(fit, Mapping) else fit
+    return map_page(preview, single, names, shown=True).figure
+
+
+def first_fit(fit: "Fit | Fits | None") -> "Fit | None":
+    """The fit itself, or one that stands for what all the groups share."""
+    return next(iter(fit.values()), None) if isinstance(fit, Mapping) else fit
+
+
+def headline(held: Sequence[str]) -> list[str]:
+    """The maps that tell the story, among those at hand."""
+    if "sensitivity" in held and "response" in held:
+        return [name for name in _HEADLINE if name in held]
+    surfaces = [s + end for s in SURFACES[::-1] for end in ("", "_slope", "_bearing")]
+    main = [name for name in (*surfaces, *_HEADLINE[3:]) if name in held]
+    return list(held) if len(held) <= 4 else main or list(held[:6])
+
+
+def _chosen(held: list[str], quantities: Sequence[str] | None) -> list[str]:
+    if quantities is None:
+        return headline(held)
+    names = [quantities] if isinstance(quantities, str) else list(quantities)
+    unknown = [name for name in names if name not in held]
+    if unknown or not names:
+        problem = f"There is no map called {unknown[0]!r}" if unknown else "No map was named"
+        raise GeogradError(f"{problem}. Choose from: {', '.join(held)}.")
+    return names
+
+
+def _shade(preview: Preview) -> Array | None:
+    gradient = gradient_of("covariate", preview.values())
+    return None if gradient is None else hillshade(gradient, steep(gradient))
+
+
+def _map_size(preview: Preview, bounds: Bounds, width: float) -> tuple[float, float]:
+    ratio = (bounds[3] - bounds[1]) * stretch_of(preview.grid) / (bounds[2] - bounds[0])
+    height = min(width * ratio, 1.3 * width)
+    return height / ratio, height
+
+
+def _axes(figure: Figure, left: float, top: float, width: float, height: float) -> Axes:
+    """Axes placed in inches from the top left corner. A layout engine would double the time."""
+    across, down = figure.get_size_inches()
+    return figure.add_axes(
+        (left / across, 1 - (top + height) / down, width / across, height / down)
+    )
+
+
+def map_page(
+    preview: Preview,
+    fit: "Fit | None",
+    names: list[str],
+    boundaries: gpd.GeoDataFrame | None = None,
+    shown: bool = False,
+) -> Page:
+    """A panel for each named map."""
+    grid, values, shade = preview.sheets[None].grid, preview.values(), _shade(preview)
+    bounds = panels.data_bounds(grid, [values[name] for name in names])
+    room = _PANEL - _LEFT - _RIGHT
+    width, height = _map_size(preview, bounds, room)
+    columns = 2 if len(names) == 4 else min(len(names), 3)
+    cell = _TOP + height + _BOTTOM
+    with house_style():
+        figure = new_figure(columns * _PANEL, math.ceil(len(names) / columns) * cell, shown)
+        for index, name in enumerate(names):
+            left, top = index % columns * _PANEL + _LEFT, index // columns * cell + _TOP
+            axes = _axes(figure, left + (room - width) / 2, top, width, height)
+            panels.draw_map(axes, grid, bounds, values[name], preview.scales[name], shade)
+            panels.draw_coordinates(axes, grid)
+            _overlay(axes, name, names, preview, fit, boundaries)
+            if index == 0:
+                panels.draw_scale_bar(axes, grid, bounds)
+            letter = f"({ascii_lowercase[index % 26]}) " if len(names) > 1 else ""
+            heading = shortened(letter + title(name, preview.attrs), 46)
+            # A given y spares matplotlib a slow search for room above the axes.
+            axes.set_title(heading, x=(width - room) / 2 / width, y=1, pad=4)
+            bar = _axes(figure, left + 0.22, top + height + 0.24, room - 0.44, 0.1)
+            panels.draw_colour_bar(bar, preview.scales[name], preview.units[name])
+    return Page(figure, names, columns)
+
+
+def _overlay(
+    axes: Axes,
+    name: str,
+    names: list[str],
+    preview: Preview,
+    fit: "Fit | None",
+    boundaries: gpd.GeoDataFrame | None,
+) -> None:
+    grid = preview.sheets[None].grid
+    surface = {"covariate": "covariate", "response_slope": "response"}.get(name)
+    if surface and (gradient := gradient_of(surface, preview.values())) is not None:
+        panels.draw_arrows(axes, grid, gradient, surface, across=19)
+    if name == "p_positive" and preview.zones is not None and not preview.groups:
+        panels.draw_outlines(axes, preview.zones.geometry, "#111111", 0.45)
+    if name == "response" and boundaries is not None:
+        panels.draw_outlines(axes, panels.placed(boundaries, grid), "#ff7f0e", 1.2)
+    if fit is None:
+        return
+    if fit.window is not None:
+        panels.draw_outlines(axes, panels.placed(fit.window, grid), "#333333", 0.6)
+    if name == ("response" if "response" in names else names[0]):
+        xy = shapely.get_coordinates(panels.placed(fit.points, grid))
+        panels.draw_points(axes, xy, presences(fit))
+
+
+def presences(fit: "Fit") -> Array | None:
+    """Which points have the value 1, for a two-valued response."""
+    if fit.family != "probit":
+        return None
+    return np.asarray(fit.points.drop(columns=fit.points.geometry.name).iloc[:, 0] == 1)
+
+
+def group_page(preview: Preview, name: str, shown: bool = False) -> Figure:
+    """A small map of one quantity for each group, over one colour bar."""
+    groups, shade = preview.groups, _shade(preview)
+    grid = preview.sheets[None].grid
+    bounds = panels.data_bounds(grid, [preview.values(group)[name] for group in groups])
+    ratio = np.divide(*_map_size(preview, bounds, 1)[::-1])
+    columns = min(math.ceil(math.sqrt(1.2 * len(groups) * max(ratio, 0.3))), len(groups), 10)
+    room = min(3.0, 10 / columns)
+    width, height = _map_size(preview, bounds, room)
+    across, down = max(width, 0.8) + 0.1, height + 0.28
+    size = max(columns * across + 0.2, 3.8), math.ceil(len(groups) / columns) * down + 1.0
+    with house_style():
+        figure = new_figure(*size, shown)
+        for index, group in enumerate(groups):
+            left, top = 0.15 + index % columns * across, 0.58 + index // columns * down
+            axes = _axes(figure, left, top, width, height)
+            values = preview.values(group)[name]
+            panels.draw_map(axes, grid, bounds, values, preview.scales[name], shade)
+            axes.set_title(shortened(group, int(across * 13)), fontsize=8, y=1, pad=2)
+            if index == 0 and width > 1.5:
+                panels.draw_scale_bar(axes, grid, bounds)
+        heading = shortened(title(name, preview.attrs), int(size[0] * 11))
+        figure.text(0.15 / size[0], 1 - 0.25 / size[1], heading, fontsize=10.5)
+        bar = _axes(figure, (size[0] - 3) / 2, size[1] - 0.58, 3, 0.1)
+        panels.draw_colour_bar(bar, preview.scales[name], preview.units[name])
+    return figure

@@ -1,0 +1,157 @@
+"""The parts of one map panel: shaded colours, overlays, axes and colour bar."""
+
+import math
+
+import geopandas as gpd
+import numpy as np
+import shapely
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.collections import LineCollection
+from matplotlib.colors import FuncNorm
+from matplotlib.patheffects import withStroke
+from matplotlib.ticker import MaxNLocator
+
+from geograd._types import Array
+from geograd.geo.frame import Frame, reproject
+from geograd.geo.grid import Bounds, Grid
+from geograd.plots.canvas import shortened
+from geograd.plots.labels import number, round_number
+from geograd.plots.relief import Gradient, arrows, stretch_of
+from geograd.plots.scales import ARROW_COLOURS, Scale
+
+_MOST_POINTS = 5000
+
+
+def placed(layer: gpd.GeoSeries | gpd.GeoDataFrame, grid: Grid) -> gpd.GeoSeries:
+    """A layer's geometry in the grid's coordinates, on its side of the antimeridian."""
+    geometry = layer.geometry
+    if geometry.crs is None or grid.crs is None:
+        return geometry
+    middle = (grid.bounds[0] + grid.bounds[2]) / 2
+    moved = shapely.transform(
+        geometry.values, lambda xy: reproject(xy, geometry.crs, grid.crs, near_x=middle)
+    )
+    return gpd.GeoSeries(np.asarray(moved), index=geometry.index, crs=grid.crs)
+
+
+def data_bounds(grid: Grid, maps: list[Array]) -> Bounds:
+    """The box round the cells that hold a value."""
+    valid = np.logical_or.reduce([np.isfinite(values) for values in maps])
+    if not valid.any():
+        return grid.bounds
+    rows, columns = np.flatnonzero(valid.any(axis=1)), np.flatnonzero(valid.any(axis=0))
+    return grid.window(slice(rows[0], rows[-1] + 1), slice(columns[0], columns[-1] + 1)).bounds
+
+
+def draw_map(
+    axes: Axes, grid: Grid, bounds: Bounds, values: Array, scale: Scale, shade: Array | None
+) -> None:
+    """Colours, darkened by the hillshade."""
+    colours = scale.colours(values)
+    if shade is not None:
+        colours[..., :3] *= np.nan_to_num(0.62 + 0.42 * shade, nan=1).clip(0, 1)[..., None]
+    west, south, east, north = grid.bounds
+    axes.imshow(
+        (255 * colours).round().astype(np.uint8),
+        extent=(west, east, south, north),
+        origin="upper",
+        aspect=stretch_of(grid),
+        interpolation="antialiased",
+    )
+    axes.set(xlim=(bounds[0], bounds[2]), ylim=(bounds[1], bounds[3]), xticks=[], yticks=[])
+
+
+def draw_coordinates(axes: Axes, grid: Grid) -> None:
+    """A few coordinates along the left and bottom edges."""
+    degrees = "°" if grid.crs is not None and grid.crs.is_geographic else ""
+    inches = axes.get_position().size * axes.figure.bbox.size / axes.figure.dpi
+    sides = zip((axes.xaxis, axes.yaxis), (axes.get_xlim(), axes.get_ylim()), inches, strict=True)
+    for axis, (low, high), length in sides:
+        margin = min(0.2 / length, 0.3) * (high - low)
+        locator = MaxNLocator(max(int(length / 0.7), 1), steps=[1, 2, 5, 10], min_n_ticks=1)
+        ticks = [t for t in locator.tick_values(low, high) if low + margin <= t <= high - margin]
+        axis.set_ticks(ticks, [f"{round(tick, 9):.10g}{degrees}" for tick in ticks])
+    axes.tick_params(labelsize=6.5, length=2, width=0.5, pad=1.5, colors="#555555")
+    for label in axes.get_yticklabels():
+        label.set(rotation=90, verticalalignment="center")
+
+
+def draw_scale_bar(axes: Axes, grid: Grid, bounds: Bounds) -> None:
+    """A bar of round ground length, true at the centre of the map."""
+    frame = Frame.around(grid.crs, grid.bounds)
+    width = (bounds[2] - bounds[0]) * frame.cell_size(grid)[0] / grid.dx
+    length = round_number(width / 4)
+    text = f"{number(length)} {'m' if frame.unit == 'm' else 'map units'}"
+    if frame.unit == "m" and length >= 1000:
+        text = f"{number(length / 1000)} km"
+    halo = [withStroke(linewidth=3, foreground="white")]
+    place = {"transform": axes.transAxes, "color": "black", "path_effects": halo, "zorder": 9}
+    axes.plot([0.04, 0.04 + length / width], [0.04, 0.04], linewidth=1.5, **place)
+    axes.annotate(
+        text,
+        (0.04, 0.04),
+        (0, 3.5),
+        xycoords="axes fraction",
+        textcoords="offset points",
+        fontsize=7,
+        path_effects=halo,
+        zorder=9,
+    )
+
+
+def draw_points(axes: Axes, xy: Array, filled: Array | None = None) -> None:
+    """Dots that shrink, and at last thin out, as they grow many. Absences are dark."""
+    step = max(math.ceil(len(xy) / _MOST_POINTS), 1)
+    size = float(np.clip(2200 / max(len(xy), 1), 0.6, 9))
+    colours = "white" if filled is None else np.where(filled[::step], "white", "black")
+    edge = 0.3 if size > 2 else 0
+    axes.scatter(*xy[::step].T, s=size, c=colours, edgecolors="black", linewidths=edge, zorder=4)
+
+
+def draw_arrows(axes: Axes, grid: Grid, gradient: Gradient, surface: str, across: int) -> None:
+    """Arrows that point up the gradient."""
+    ends = shapely.get_coordinates(arrows(grid, gradient, across).geometry).reshape(-1, 2, 2)
+    if len(ends):
+        axes.quiver(
+            *ends[:, 0].T,
+            *(ends[:, 1] - ends[:, 0]).T,
+            angles="xy",
+            scale_units="xy",
+            scale=1,
+            units="inches",
+            width=0.012,
+            headwidth=3.6,
+            headlength=4,
+            headaxislength=3.6,
+            color=ARROW_COLOURS[surface],
+            edgecolor="#111111",
+            linewidth=0.25 if surface == "covariate" else 0,
+            zorder=3,
+        )
+
+
+def draw_outlines(axes: Axes, shapes: gpd.GeoSeries, colour: str, width: float) -> None:
+    """Lines, and the edges of polygons."""
+    parts = shapely.get_parts(np.asarray(shapes.values))
+    areas = shapely.get_dimensions(parts) == 2
+    lines = [*parts[~areas], *shapely.get_rings(parts[areas])]
+    segments = [shapely.get_coordinates(line) for line in lines]
+    axes.add_collection(LineCollection(segments, colors=colour, linewidths=width), autolim=False)
+
+
+def draw_colour_bar(axes: Axes, scale: Scale, units: str) -> None:
+    """A horizontal bar with its units, and words at the ticks that have a meaning."""
+    norm = FuncNorm((scale.stretch, scale.shrink), scale.low, scale.high)
+    extend = ("neither", "min", "max", "both")[scale.open_low + 2 * scale.open_high]
+    mappable = ScalarMappable(norm, scale.ramp)
+    bar = axes.figure.colorbar(mappable, cax=axes, orientation="horizontal", extend=extend)
+    values, labels = scale.ticks(5)
+    words = [scale.words.get(value, "") for value in values]
+    if not units:
+        labels = [f"{label}\n{word}".strip() for label, word in zip(labels, words, strict=True)]
+    bar.set_ticks(values, labels=labels)
+    bar.minorticks_off()
+    axes.tick_params(labelsize=7.5, length=2, width=0.5, pad=1.5)
+    note = ", ".join(part for part in (units, "root scale" * scale.root) if part)
+    bar.set_label(shortened(note, 54), fontsize=8, labelpad=2)

@@ -1,0 +1,205 @@
+"""One pass over maps of any size, keeping only what figures and styles need."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
+from typing import Any
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from geograd._errors import GeogradError, warn
+from geograd._progress import task
+from geograd._types import Array
+from geograd.analysis.zones import check_rate, zones
+from geograd.geo.grid import Grid, grid_of
+from geograd.plots.labels import QUANTITIES, unit_text
+from geograd.plots.scales import Scale, scale_for
+
+WINDOW = 1024
+PREVIEW_CELLS = 600_000
+ZONE_CELLS = 16_000_000
+ENDS = ("_lower", "_upper")
+ZONE_INPUTS = ("p_positive", "sensitivity")
+
+# A group's label, or None for the maps that belong to no group.
+Group = str | None
+Window = tuple[slice, slice]
+Sink = Callable[[Group, Window, dict[str, Array]], None]
+
+
+class Thinned:
+    """Every so-many-th cell of some maps, collected window by window."""
+
+    def __init__(self, grid: Grid, names: Iterable[str], cells: int) -> None:
+        wanted = math.ceil(math.sqrt(grid.size / cells)) | 1
+        # An odd stride puts each kept cell at the centre of the coarse cell it stands for.
+        self._strides = [min(wanted, (count - 1) | 1) for count in grid.shape]
+        down, across = self._strides
+        rows, columns = grid.shape
+        shape = len(range(down // 2, rows, down)), len(range(across // 2, columns, across))
+        self.grid = Grid(grid.crs, grid.west, grid.north, grid.dx * across, grid.dy * down, shape)
+        self.values = {name: np.full(shape, np.nan, np.float32) for name in names}
+
+    def add(self, window: Window, block: Mapping[str, Array]) -> None:
+        """Keep the cells that fall in one window."""
+        taken, starts = [], []
+        for part, stride in zip(window, self._strides, strict=True):
+            first = (stride // 2 - part.start) % stride
+            taken.append(slice(first, None, stride))
+            starts.append((part.start + first) // stride)
+        for name, kept in self.values.items():
+            piece = block[name][tuple(taken)]
+            kept[starts[0] :, starts[1] :][: piece.shape[0], : piece.shape[1]] = piece
+
+
+@dataclass(frozen=True)
+class Preview:
+    """The medians of a set of maps at about screen resolution, and their zones."""
+
+    grid: Grid
+    attrs: dict[str, Any]
+    units: dict[str, str]
+    sheets: dict[Group, Thinned]
+    zones: gpd.GeoDataFrame | None
+    fdr: float | None
+    zone_cells: dict[Group, int]
+
+    @property
+    def groups(self) -> list[str]:
+        """The labels of stacked maps."""
+        return [group for group in self.sheets if group is not None]
+
+    def values(self, group: Group = None) -> dict[str, Array]:
+        """A group's maps together with the shared ones."""
+        return self.sheets[None].values | self.sheets[group].values
+
+    @cached_property
+    def scales(self) -> dict[str, Scale]:
+        """One scale for each quantity, over all groups."""
+        samples: dict[str, list[Array]] = {}
+        for sheet in self.sheets.values():
+            for name, values in sheet.values.items():
+                samples.setdefault(name, []).append(values.ravel())
+        return {name: scale_for(name, np.concatenate(parts)) for name, parts in samples.items()}
+
+    def zones_of(self, group: Group) -> gpd.GeoDataFrame | None:
+        """The zones of one group, or all of them where the maps are not stacked."""
+        if self.zones is None or group is None:
+            return self.zones
+        return self.zones[self.zones["group"] == group]
+
+
+def north_up(maps: xr.Dataset) -> xr.Dataset:
+    """The variables that are maps, with rows from north to south, however they were sorted."""
+    stack = maps.attrs.get("group_dimension")
+    usable = [
+        name
+        for name, variable in maps.data_vars.items()
+        if set(variable.dims) - {stack} == {"y", "x"} and variable.dtype.kind in "fiub"
+    ]
+    if not usable or not (maps.sizes["y"] and maps.sizes["x"]):
+        raise GeogradError(
+            "This Dataset holds no maps: no numeric variable has just the dimensions y and x. "
+            "Use the result of fit.maps() or raster.spgrad.gradient()."
+        )
+    others = [str(name) for name in maps.data_vars if name not in (*usable, "spatial_ref")]
+    if others:
+        warn(f"Left out, because they are not maps over y and x: {', '.join(others)}.")
+        maps = maps.drop_vars(others)
+    if maps.y.values[0] < maps.y.values[-1]:
+        maps = maps.isel(y=slice(None, None, -1))
+    if maps.x.values[0] > maps.x.values[-1]:
+        maps = maps.isel(x=slice(None, None, -1))
+    return maps
+
+
+def map_names(maps: xr.Dataset) -> list[str]:
+    """The maps in a Dataset, without their interval companions, in the order of display."""
+    held = [str(name) for name, variable in maps.data_vars.items() if "x" in variable.dims]
+    companions = {name + end for name in held for end in ENDS}
+    known = [name for name in QUANTITIES if name in held]
+    return known + [name for name in held if name not in companions and name not in known]
+
+
+def split(maps: xr.Dataset) -> dict[Group, xr.Dataset]:
+    """The maps that no group owns, then those of each group."""
+    stack = maps.attrs.get("group_dimension")
+    if stack not in maps.dims:
+        return {None: maps}
+    stacked = [name for name, variable in maps.data_vars.items() if stack in variable.dims]
+    parts: dict[Group, xr.Dataset] = {None: maps.drop_vars(stacked)}
+    for index, label in enumerate(maps[stack].values):
+        parts[str(label)] = maps[stacked].isel({stack: index}, drop=True)
+    return parts
+
+
+def windows(grid: Grid) -> Iterator[Window]:
+    """The pieces in which a grid is computed and written."""
+    rows, columns = (
+        [slice(start, min(start + WINDOW, count)) for start in range(0, count, WINDOW)]
+        for count in grid.shape
+    )
+    return iter(product(rows, columns))
+
+
+def check_fdr(fdr: float | None) -> None:
+    """Refuse a bad rate now, since the zones come only after all the maps."""
+    if fdr is not None:
+        check_rate(fdr)
+
+
+def gather(maps: xr.Dataset, *, fdr: float | None = None, sink: Sink | None = None) -> Preview:
+    """Compute north-up maps once, window by window, and show each window to `sink`."""
+    grid, parts = grid_of(maps), split(maps)
+    pieces = list(windows(grid))
+    cells = min(PREVIEW_CELLS, 4 * PREVIEW_CELLS // len(parts))
+    sheets, found, zone_cells = {}, {}, {}
+    with task("Computing maps", len(parts) * len(pieces)) as advance:
+        for group, part in parts.items():
+            zoned = fdr is not None and all(name in part for name in ZONE_INPUTS)
+            sheets[group] = Thinned(grid, map_names(part), cells)
+            fine = Thinned(grid, ZONE_INPUTS if zoned else (), ZONE_CELLS)
+            for window in pieces:
+                block = _computed(part, window)
+                sheets[group].add(window, block)
+                fine.add(window, block)
+                if sink is not None:
+                    sink(group, window, block)
+                advance()
+            if fdr is not None and zoned:
+                found[group] = _zones(fine, part, grid, fdr)
+                zone_cells[group] = int(np.isfinite(fine.values["p_positive"]).sum())
+    units = {name: unit_text(maps[name].attrs.get("units")) for name in map_names(maps)}
+    return Preview(grid, dict(maps.attrs), units, sheets, _joined(found), fdr, zone_cells)
+
+
+def _computed(maps: xr.Dataset, window: Window) -> dict[str, Array]:
+    block = maps.isel(y=window[0], x=window[1]).compute()
+    return {
+        str(name): np.asarray(variable.variable.transpose("y", "x").values, np.float32)
+        for name, variable in block.data_vars.items()
+        if "x" in variable.dims
+    }
+
+
+def _zones(fine: Thinned, maps: xr.Dataset, grid: Grid, fdr: float) -> gpd.GeoDataFrame:
+    if fine.grid.shape != grid.shape:
+        warn(
+            f"The maps have over {ZONE_CELLS:,} cells, so the zones were drawn on a coarser grid "
+            f"of {fine.grid.shape[0]:,} by {fine.grid.shape[1]:,}."
+        )
+    variables = {name: (values, dict(maps[name].attrs)) for name, values in fine.values.items()}
+    attrs = {key: value for key, value in maps.attrs.items() if key != "group_dimension"}
+    return zones(fine.grid.dataset(variables, attrs), fdr)
+
+
+def _joined(found: dict[Group, gpd.GeoDataFrame]) -> gpd.GeoDataFrame | None:
+    if not found or None in found:
+        return found.get(None)
+    labelled = [frame.assign(group=group) for group, frame in found.items()]
+    return pd.concat([frame for frame in labelled if len(frame)] or labelled[:1], ignore_index=True)

@@ -1,0 +1,123 @@
+"""Colour scales, chosen once for both the figures and QGIS."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.colors import to_hex
+
+from geograd._types import Array
+from geograd.plots.labels import distinct_numbers
+
+FOLLOWS, OPPOSES, UNCLEAR = "#b2182b", "#2166ac", "#6e6e6e"
+ARROW_COLOURS = {"response": "#111111", "covariate": "#ffffff"}
+MAP_OPACITY = 0.8
+
+# Beyond this ratio of the limit to the typical value, a linear scale leaves a map blank.
+_SKEWED = 6.0
+
+
+@dataclass(frozen=True)
+class Scale:
+    """A ramp from `low` to `high`. A `root` scale is even in the signed square root."""
+
+    ramp: str
+    low: float
+    high: float
+    root: bool = False
+    open_low: bool = False
+    open_high: bool = False
+    words: dict[float, str] = field(default_factory=dict)
+
+    def stretch(self, values: Array) -> Array:
+        """Values on the axis along which the colours are evenly spaced."""
+        return np.sign(values) * np.sqrt(np.abs(values)) if self.root else values
+
+    def shrink(self, values: Array) -> Array:
+        """The inverse of `stretch`."""
+        return values * np.abs(values) if self.root else values
+
+    def colours(self, values: Array) -> Array:
+        """RGBA from 0 to 1, transparent for NaN."""
+        low, high = self.stretch(np.array([self.low, self.high]))
+        position = (self.stretch(np.asarray(values, float)) - low) / (high - low)
+        return colormaps[self.ramp](np.clip(position, 0, 1))
+
+    def ticks(self, count: int) -> tuple[list[float], list[str]]:
+        """Values that are evenly spaced in colour, and their labels."""
+        low, high = self.stretch(np.array([self.low, self.high]))
+        share = np.linspace(0, 1, count)
+        values = self.shrink(low * (1 - share) + high * share).tolist()
+        return values, distinct_numbers(values, 2 if self.root else 3)
+
+    def stops(self) -> list[tuple[float, str, str]]:
+        """The entries of a legend: value, colour and label."""
+        values, labels = self.ticks(9)
+        labels[0] = "≤ " * self.open_low + labels[0]
+        labels[-1] = "≥ " * self.open_high + labels[-1]
+        return [
+            (value, to_hex(colour), f"{label}  {self.words.get(value, '')}".strip())
+            for value, colour, label in zip(
+                values, self.colours(np.array(values)), labels, strict=True
+            )
+        ]
+
+
+_COMPASS = {0.0: "N", 90.0: "E", 180.0: "S", 270.0: "W", 360.0: "N"}
+_FIXED = {
+    "discrepancy": Scale("RdBu", 0, 2, words={0: "aligned", 1: "at right angles", 2: "opposed"}),
+    "p_positive": Scale("RdBu_r", 0, 1, words={0: "opposes", 0.5: "unknown", 1: "follows"}),
+    "response_bearing": Scale("twilight", 0, 360, words=_COMPASS),
+    "covariate_bearing": Scale("twilight", 0, 360, words=_COMPASS),
+}
+
+
+def scale_for(name: str, sample: Array) -> Scale:
+    """The scale of a quantity, with limits that its few wildest values cannot move."""
+    if name in _FIXED:
+        return _FIXED[name]
+    values = np.asarray(sample[np.isfinite(sample)], float)
+    if values.size == 0:
+        values = np.zeros(1)
+    if name == "sensitivity":
+        return _diverging("RdBu_r", values, 0.95, ("opposes", "follows"))
+    if name.endswith(("_dx", "_dy", "_across", "residual")):
+        return _diverging("PuOr_r", values, 0.98)
+    ramp = "YlOrBr" if name.endswith("_slope") else "cividis" if name == "covariate" else "viridis"
+    return _sequential(ramp, values, from_zero=name.endswith("_slope"))
+
+
+def _diverging(ramp: str, values: Array, share: float, ends: tuple[str, str] = ("", "")) -> Scale:
+    size = np.abs(values)
+    typical, limit = np.quantile(size, [0.5, share])
+    root = bool(limit > _SKEWED * typical > 0)
+    limit = _round_up(limit or size.max() or 1.0)
+    low, high = bool(values.min() < -limit), bool(values.max() > limit)
+    return Scale(ramp, -limit, limit, root, low, high, {-limit: ends[0], limit: ends[1]})
+
+
+def _sequential(ramp: str, values: Array, from_zero: bool) -> Scale:
+    low, typical, high = np.quantile(values, [0.01, 0.5, 0.99])
+    root = bool(values.min() >= 0 and high > _SKEWED * typical > 0)
+    if from_zero or root:
+        low, high = 0.0, _round_up(high or values.max() or 1.0)
+    else:
+        low, high = _round_range(low, high)
+    return Scale(ramp, low, high, root, bool(values.min() < low), bool(values.max() > high))
+
+
+def _round_up(value: float) -> float:
+    """The next value whose quarters are short to write."""
+    power = math.floor(math.log10(value))
+    steps = (float(f"{step}e{power}") for step in (1, 1.2, 1.6, 2, 2.4, 3.2, 4, 6, 8, 10))
+    return next(step for step in steps if step >= value * (1 - 1e-9))
+
+
+def _round_range(low: float, high: float) -> tuple[float, float]:
+    # A surface that is flat to float32 precision still needs a ramp of some width.
+    span = max(high - low, 1e-4 * abs(high)) or 1.0
+    unit = 10.0 ** math.floor(math.log10(span / 8))
+    start = math.floor(low / unit)
+    steps = 4 * math.ceil(((low + span) / unit - start) / 4)
+    return start * unit, (start + steps) * unit

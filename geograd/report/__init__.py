@@ -1,0 +1,1 @@
+"""What was found, in plain words and as a page to hand on."""

@@ -1,0 +1,232 @@
+"""What the posterior says, in sentences that need no statistics to read."""
+
+import math
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.special import ndtr
+
+from geograd.plots.labels import Attrs, counted, number, round_number, surface_name, unit_text
+from geograd.plots.preview import ZONE_INPUTS, Preview, gather, map_names, north_up
+from geograd.report.results import Results
+
+if TYPE_CHECKING:
+    from geograd.analysis.validation import Validation
+    from geograd.fitted import Fit, Fits
+
+_MOST_NAMED = 8
+
+
+def findings(fit: "Fit | Fits", maps: xr.Dataset | None = None) -> list[str]:
+    """The main result and how sure it is; given maps, also where it holds."""
+    if maps is None or not all(name in maps for name in ZONE_INPUTS):
+        return fit_sentences(fit)
+    maps = north_up(maps[list(ZONE_INPUTS)])
+    return sentences(Results(gather(maps, fdr=0.05), map_names(maps), fit))
+
+
+def sentences(results: Results) -> list[str]:
+    """Every finding, the most important first."""
+    found = [] if results.fit is None else fit_sentences(results.fit)
+    found += zone_sentences(results)
+    if results.preview.zones is None:
+        found += _slope_sentences(results.preview, results.attrs)
+    if results.boundaries is not None:
+        found += boundary_sentences(results.boundaries, results.attrs)
+    if results.validation is not None:
+        found += check_sentences(results.validation)
+    return found
+
+
+def fit_sentences(fit: "Fit | Fits") -> list[str]:
+    """What the parameters alone say."""
+    if isinstance(fit, Mapping):
+        return _group_sentences(fit)
+    table, attrs = fit.summary(), {**fit.attrs, "link": 0}
+    found = []
+    if "beta1" in table.index:
+        found += _relationship(table.loc["beta1"], fit.posterior["beta1"].values, attrs)
+    if "range_y" in table.index:
+        found.append(_range_sentence(table.loc["range_y"], attrs, "beta1" in table.index))
+    return found
+
+
+def _relationship(beta1: pd.Series, draws: np.ndarray, attrs: Attrs) -> list[str]:
+    y, x = surface_name("response", attrs), surface_name("covariate", attrs)
+    effect = _effect(beta1, attrs)
+    if beta1["lower"] == beta1["upper"]:
+        return [f"The effect of {x} was fixed beforehand, not estimated.", effect]
+    rises = beta1["median"] > 0
+    chance = _chance(float(np.mean(draws > 0 if rises else draws < 0)))
+    if beta1["lower"] > 0 or beta1["upper"] < 0:
+        trend = f"Overall, {y} {'rises' if rises else 'falls'} as {x} increases"
+        return [f"{trend} (probability {chance}).", effect]
+    return [
+        f"There is no clear overall relationship between {y} and {x}.",
+        f"The data allow either sign: the probability that {y} {'rises' if rises else 'falls'} as "
+        f"{x} increases is {chance}.",
+        effect,
+    ]
+
+
+def _chance(probability: float) -> str:
+    return "over 99%" if probability > 0.99 else f"{probability:.0%}"
+
+
+def _effect(beta1: pd.Series, attrs: Attrs) -> str:
+    """`beta1` on the scale of the response, for a round step of the covariate."""
+    spread = float(attrs.get("covariate_sd", 1))
+    step = round_number(spread) if spread > 0 else 1.0
+    y, x = surface_name("response", attrs), surface_name("covariate", attrs)
+    rise = f"A rise of {_amount(step, attrs.get('covariate_units'))} in {x}"
+    changes = [step * float(beta1[column]) for column in ("median", "lower", "upper")]
+    if attrs["family"] == "gaussian":
+        middle = _amount(changes[0], attrs.get("response_units"))
+        low, high = map(number, changes[1:])
+        words = f"goes with a change of {'+' * (changes[0] > 0)}{middle} in {y}"
+    elif attrs["family"] == "probit":
+        middle, low, high = (f"{ndtr(change):.0%}" for change in changes)
+        words = f"would take {y} from 50% to {middle}"
+    else:
+        digits = 3 if max(map(abs, changes)) > 0.05 else 4
+        middle, low, high = (number(math.exp(min(change, 700)), digits) for change in changes)
+        words = f"multiplies {y} by {middle}"
+    interval = "" if changes[1] == changes[2] else f" (95% interval {low} to {high})"
+    return f"{rise} {words}{interval}."
+
+
+def _amount(value: float, units: object) -> str:
+    return f"{number(value)} {unit_text(units)}".strip()
+
+
+def _distance(value: float, attrs: Attrs) -> str:
+    if attrs.get("distance_unit", "m") != "m":
+        return f"{number(value, 2)} map units"
+    return f"{number(value / 1000, 2)} km" if value >= 1000 else f"{number(value, 2)} m"
+
+
+def _range_sentence(reach: pd.Series, attrs: Attrs, explained: bool) -> str:
+    middle, low, high = (_distance(reach[key], attrs) for key in ("median", "lower", "upper"))
+    subject = f"The variation in {surface_name('response', attrs)}"
+    if explained:
+        subject = f"The variation that {surface_name('covariate', attrs)} does not explain"
+    interval = "" if low == high else f" (95% interval {low} to {high})"
+    return f"{subject} comes in patches about {middle} across{interval}."
+
+
+def _group_sentences(fits: "Fits") -> list[str]:
+    attrs = {**next(iter(fits.values())).attrs, "link": 0}
+    y, x = surface_name("response", attrs), surface_name("covariate", attrs)
+    total, found = f"{counted(len(fits), 'group')} of {fits.by}", []
+    if "covariate_name" in attrs:
+        table = fits.summary().loc[list(fits)].sort_values("median")
+        rising, falling = table.index[table["lower"] > 0][::-1], table.index[table["upper"] < 0]
+        clear = len(rising) + len(falling)
+        found.append(
+            f"Of {total}, {clear or 'none'} show{'s' * (clear < 2)} a clear overall relationship "
+            f"between {y} and {x}."
+        )
+        for labels, verb in ((rising, "rises"), (falling, "falls")):
+            if len(labels):
+                found.append(f"As {x} increases, {y} {verb} for {_listed(list(labels))}.")
+        if clear and len(fits) >= 10:
+            found.append(
+                "Clear means that the 95% interval leaves out 0, which happens by chance for about "
+                "one unrelated group in 20."
+            )
+    else:
+        found.append(f"The gradient of {y} was fitted for {total}.")
+    if fits.skipped:
+        found.append(
+            f"Skipped {counted(len(fits.skipped), 'group')}: {_listed(list(fits.skipped))}."
+        )
+    return found
+
+
+def _listed(labels: list[str]) -> str:
+    if len(labels) > _MOST_NAMED + 1:
+        labels = [*labels[:_MOST_NAMED], f"{len(labels) - _MOST_NAMED} more"]
+    return labels[0] if len(labels) == 1 else f"{', '.join(labels[:-1])} and {labels[-1]}"
+
+
+def zone_shares(preview: Preview, group: str | None) -> dict[str, float]:
+    """The share of a group's mapped cells that lie in each kind of zone."""
+    zones, total = preview.zones_of(group), max(preview.zone_cells[group], 1)
+    assert zones is not None
+    return {
+        relation: float(zones.loc[zones["relation"] == relation, "cells"].sum()) / total
+        for relation in ("follows", "opposes")
+    }
+
+
+def share_text(share: float) -> str:
+    """A share in whole percent, which is 0% or 100% only when exactly so."""
+    if 0 < share < 0.005:
+        return "under 1%"
+    return "over 99%" if 0.995 <= share < 1 else f"{share:.0%}"
+
+
+def zone_sentences(results: Results) -> list[str]:
+    """Where the sign of the sensitivity is clear."""
+    preview = results.preview
+    if preview.zones is None or preview.fdr is None:
+        return []
+    y, x = (surface_name(surface, results.attrs) for surface in ("response", "covariate"))
+    rate = f"{number(100 * preview.fdr)}%"
+    if preview.zones.empty:
+        return [
+            f"Nowhere on the map is it clear whether {y} locally follows or opposes {x}, at a "
+            f"false-discovery rate of {rate}."
+        ]
+    caveat = f"Up to {rate} of that ground is expected to have the wrong sign."
+    if None not in preview.zone_cells:
+        count = f"{preview.zones['group'].nunique()} of the {counted(len(preview.groups), 'group')}"
+        return [f"For {count} there are zones where {y} clearly follows or opposes {x}. {caveat}"]
+    shares = zone_shares(preview, None)
+    (main, most), (other, least) = sorted(shares.items(), key=lambda item: -item[1])
+    second = f"on {share_text(least)}" if least else "nowhere"
+    rest = "; elsewhere the data cannot tell" if most + least < 1 else ""
+    return [
+        f"Locally, {y} clearly {main} {x} on {share_text(most)} of the mapped area, and {other} it "
+        f"{second}{rest}. {caveat}"
+    ]
+
+
+def _slope_sentences(preview: Preview, attrs: Attrs) -> list[str]:
+    for surface in ("response", "covariate"):
+        slope = preview.sheets[None].values.get(f"{surface}_slope")
+        if slope is not None and np.isfinite(slope).any():
+            typical, steep = np.nanquantile(slope, [0.5, 0.95])
+            amount = _amount(typical, preview.units[f"{surface}_slope"])
+            return [
+                f"The typical slope of {surface_name(surface, attrs)} is {amount}, and on a "
+                f"twentieth of the map it exceeds {number(steep)}."
+            ]
+    return []
+
+
+def boundary_sentences(boundaries: gpd.GeoDataFrame, attrs: Attrs) -> list[str]:
+    """How many of the tested lines the response changes across."""
+    tested = boundaries.dropna(subset=["response_across"])
+    y = surface_name("response", {**attrs, "link": 0})
+    rising = int((tested["response_across_lower"] > 0).sum())
+    falling = int((tested["response_across_upper"] < 0).sum())
+    lines, clear = f"{counted(len(tested), 'line')} tested", rising + falling
+    if not clear:
+        return [f"Of {lines}, none shows a clear change in {y} across it."]
+    return [
+        f"Of {lines}, {clear} show{'s' * (clear == 1)} a clear change in {y}: "
+        f"it rises to the left (or inwards) across {rising}, and falls across {falling}."
+    ]
+
+
+def check_sentences(validation: "Validation") -> list[str]:
+    """The verdict of the model check, with its reasons if it failed."""
+    if validation.passed:
+        return ["The model passed its check against the data."]
+    verdict = "The model FAILED its check against the data, so treat these results with caution."
+    return [verdict, *validation.findings]

@@ -1,0 +1,143 @@
+"""The report: one HTML file that needs nothing else. Also a fit's summary in a notebook."""
+
+import base64
+import io
+from collections.abc import Mapping
+from functools import cache
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import geopandas as gpd
+import jinja2
+import xarray as xr
+from PIL.Image import Image
+
+from geograd.io.atomic import PathLike, atomic_file, check_file
+from geograd.plots.canvas import provenance
+from geograd.plots.labels import counted, reading, title
+from geograd.plots.maps import first_fit
+from geograd.plots.preview import check_fdr, gather, map_names, north_up
+from geograd.plots.relief import with_relief
+from geograd.report import tables
+from geograd.report.figures import Figures, draw_figures
+from geograd.report.findings import boundary_sentences, fit_sentences, sentences, zone_sentences
+from geograd.report.results import Results, check_parts, validated
+
+if TYPE_CHECKING:
+    from geograd.analysis.validation import Validation
+    from geograd.fitted import Fit, Fits
+
+
+def write_report(
+    fit: "Fit | Fits",
+    path: PathLike,
+    *,
+    maps: xr.Dataset | None = None,
+    overwrite: bool = False,
+    boundaries: gpd.GeoDataFrame | None = None,
+    fdr: float | None = 0.05,
+    validation: "Validation | None" = None,
+) -> Path:
+    """Write the report of a fit, making the maps and the model check unless they are given."""
+    target = check_file(path, overwrite)
+    check_fdr(fdr)
+    maps = north_up(fit.maps() if maps is None else maps)
+    check_parts(maps, fit, boundaries)
+    preview = gather(with_relief(maps, first_fit(fit)), fdr=fdr)
+    results = Results(preview, map_names(maps), fit, boundaries, validated(fit, validation))
+    page = report_html(results, draw_figures(results))
+    with atomic_file(target, overwrite) as temporary:
+        temporary.write_text(page, "utf-8")
+    return target
+
+
+def report_html(results: Results, figures: Figures) -> str:
+    """The text of the report."""
+    attrs, validation, boundaries = results.attrs, results.validation, results.boundaries
+    grouped = isinstance(results.fit, Mapping)
+    maps = [
+        {"name": name, "title": title(name, attrs), "reading": reading(name, attrs), "image": image}
+        for name, image in figures.maps.items()
+    ]
+    return _template("report.html").render(
+        heading=results.heading,
+        subheading=_subheading(results.fit),
+        findings=sentences(results),
+        maps=maps,
+        figures=figures,
+        grouped=grouped,
+        table=tables.groups(results) if grouped else tables.parameters(results.table, attrs),
+        zone_findings=zone_sentences(results),
+        zones=tables.zones(results),
+        boundary_findings=[] if boundaries is None else boundary_sentences(boundaries, attrs),
+        boundaries=None if boundaries is None else tables.boundaries(boundaries),
+        validation=validation,
+        scores=None if validation is None else tables.scores(validation.scores),
+        notes=_notes(results),
+        attrs=attrs,
+        adjusted=any(
+            str(name).startswith("gamma_")
+            for fit in list(results.fits.values())[:1]
+            for name in fit.posterior.data_vars
+        ),
+        record=provenance(attrs),
+    )
+
+
+def fit_html(fit: "Fit | Fits") -> str:
+    """A few sentences and a table, for a notebook."""
+    if isinstance(fit, Mapping):
+        table, notes = tables.plain(fit.summary().rename_axis(fit.by)), ()
+    else:
+        table, notes = tables.parameters(fit.summary(), fit.attrs), fit.notes
+    return _template("summary.html").render(
+        subheading=_subheading(fit), findings=fit_sentences(fit), table=table, notes=notes
+    )
+
+
+_FAMILIES = {
+    "lgcp": "Point pattern",
+    "gaussian": "Measured response",
+    "probit": "Two-valued response",
+    "poisson": "Counts at sites",
+}
+
+
+def _subheading(fit: "Fit | Fits | None") -> str:
+    fits = list(fit.values()) if isinstance(fit, Mapping) else [] if fit is None else [fit]
+    points = counted(sum(len(one.points) for one in fits), "point")
+    groups = f" in {counted(len(fits), 'group')}" if isinstance(fit, Mapping) else ""
+    return f"{_FAMILIES[fits[0].family]} ({fits[0].family}), {points}{groups}"
+
+
+def _notes(results: Results) -> list[str]:
+    """Each note once, naming its groups unless it is true of all."""
+    owners: dict[str, list[str]] = {}
+    for group, fit in results.fits.items():
+        for note in fit.notes:
+            owners.setdefault(note, []).append(str(group))
+    notes = [
+        note if len(groups) == len(results.fits) else f"{', '.join(groups)}: {note}"
+        for note, groups in owners.items()
+    ]
+    skipped = getattr(results.fit, "skipped", {})
+    return notes + [f"{group} was skipped: {reason}" for group, reason in skipped.items()]
+
+
+def _data_uri(image: Image) -> str:
+    file = io.BytesIO()
+    image.save(file, "png", compress_level=3)
+    return f"data:image/png;base64,{base64.b64encode(file.getvalue()).decode()}"
+
+
+@cache
+def _template(name: str) -> jinja2.Template:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("geograd.report"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters["data_uri"] = _data_uri
+    return environment.get_template(name)

@@ -1,0 +1,131 @@
+"""The tables of the report, as text ready to show."""
+
+from dataclasses import dataclass
+from numbers import Integral, Real
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+
+from geograd.plots.labels import Attrs, distinct_numbers, number, surface_name
+from geograd.report.findings import share_text, zone_shares
+from geograd.report.results import Results
+
+_MOST_ROWS = 20
+
+# {s} is the surface that the parameter belongs to, {x} the covariate, {d} the unit of distance.
+_MEANINGS = {
+    "alpha0": "mean of {s}",
+    "beta0": "intercept",
+    "beta0_centred": "intercept at the mean of {x}",
+    "beta1": "change in {s} per unit of {x}",
+    "gamma": "effect of an adjustment on {s}",
+    "sigma2": "spatial variance of {s}",
+    "phi": "decay of its correlation, per {d}",
+    "range": "reach of its correlation ({d})",
+    "nu": "its smoothness",
+    "tau2": "noise variance of {s}",
+    "expected_points": "number of points the fit expects",
+}
+
+
+@dataclass(frozen=True)
+class Table:
+    """Rows of text under headings. The columns in `words` are not numbers."""
+
+    headings: list[str]
+    rows: list[list[str]]
+    words: list[int]
+    footnote: str = ""
+
+
+def _cell(value: object) -> str:
+    if isinstance(value, Integral):
+        return f"{int(value):,}"
+    if isinstance(value, Real):
+        return number(float(value))
+    return "" if value is None or value is pd.NA else str(value)
+
+
+def plain(frame: pd.DataFrame, footnote: str = "") -> Table:
+    """A frame with its index as the first column."""
+    frame = frame.reset_index(allow_duplicates=True)
+    words = [i for i, kind in enumerate(frame.dtypes) if not pd.api.types.is_numeric_dtype(kind)]
+    rows = [[_cell(value) for value in row] for row in frame.itertuples(index=False)]
+    return Table([str(name) for name in frame.columns], rows, [0, *words], footnote)
+
+
+def parameters(summary: pd.DataFrame, attrs: Attrs) -> Table:
+    """The summary of a fit, with what each parameter means."""
+    extra = [name for name in ("r_hat", "ess") if name in summary]
+    rows = []
+    for name, row in summary.iterrows():
+        estimates = distinct_numbers([row["median"], row["lower"], row["upper"]], 3)
+        checks = [number(row[column], 4) for column in extra]
+        rows.append([str(name), *estimates, number(row["sd"], 2), *checks, _meaning(name, attrs)])
+    headings = ["parameter", "median", "2.5%", "97.5%", "sd", *extra, "meaning"]
+    return Table(headings, rows, [0, len(headings) - 1])
+
+
+def _meaning(name: object, attrs: Attrs) -> str:
+    stem = str(name).split("[")[0]
+    surface = "covariate" if stem == "alpha0" or stem.endswith("_x") else "response"
+    template = _MEANINGS.get(stem.removesuffix("_x").removesuffix("_y"), "")
+    return template.format(
+        s=surface_name(surface, {**attrs, "link": 1}),
+        x=surface_name("covariate", attrs),
+        d=attrs.get("distance_unit", "m"),
+    )
+
+
+def groups(results: Results) -> Table:
+    """The fitted groups, from the most positive effect to the most negative."""
+    table = results.table.loc[list(results.fits)].sort_values("median", ascending=False)
+    names = {"median": "beta1", "lower": "2.5%", "upper": "97.5%", "p_positive": "P(beta1 > 0)"}
+    names |= {"range_y": f"range ({results.attrs.get('distance_unit', 'm')})"}
+    shown = table[["points", *names]].rename(columns=names).dropna(axis=1, how="all")
+    shown = shown.astype({"points": int}).round({"P(beta1 > 0)": 2})
+    if all(group in results.preview.zone_cells for group in shown.index):
+        shares = [zone_shares(results.preview, group) for group in shown.index]
+        for relation in ("follows", "opposes"):
+            shown[f"area that {relation}"] = [share_text(share[relation]) for share in shares]
+    table = plain(shown)
+    return Table(table.headings, table.rows, [0])
+
+
+def zones(results: Results) -> Table | None:
+    """The largest zones of a lone fit."""
+    found = results.preview.zones
+    if found is None or found.empty or results.preview.groups:
+        return None
+    largest = found.nlargest(_MOST_ROWS // 2, "area")
+    unit, factor = "square map units", 1.0
+    if results.attrs.get("distance_unit", "m") == "m":
+        unit, factor = ("km²", 1e-6) if largest["area"].max() > 1e7 else ("ha", 1e-4)
+    columns = {
+        f"area ({unit})": largest["area"] * factor,
+        "typical sensitivity": largest["sensitivity"],
+        "chance of wrong sign": largest["error_probability"].map(share_text),
+    }
+    footnote = f"The {len(largest)} largest of {len(found):,} zones." * (len(found) > len(largest))
+    table = plain(pd.DataFrame(columns).set_index(largest["relation"]))
+    return Table(table.headings, table.rows, [0], footnote)
+
+
+def boundaries(lines: gpd.GeoDataFrame) -> Table:
+    """The lines across which the response changes most, each named by its first text column."""
+    text = [name for name in lines.columns if pd.api.types.is_string_dtype(lines[name])]
+    strength = np.nan_to_num(lines["response_across"].abs().to_numpy(float), nan=-1)
+    order = np.sort(np.argsort(-strength, kind="stable")[:_MOST_ROWS])
+    names = {"length": "length", "response_across": "response across"}
+    names |= {"response_across_lower": "lower", "response_across_upper": "upper"}
+    names |= {"covariate_across": "covariate across"}
+    shown = lines.iloc[order][text[:1] + [name for name in names if name in lines]]
+    shown = pd.DataFrame(shown).rename(columns=names).set_axis(pd.Index(order + 1, name="row"))
+    more = len(lines) > len(order)
+    return plain(shown, f"The {len(order)} steepest of {len(lines):,} rows." * more)
+
+
+def scores(table: pd.DataFrame | None) -> Table | None:
+    """The cross-validation scores, if the family has any."""
+    return None if table is None else plain(table.rename_axis("model"))
