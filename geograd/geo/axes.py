@@ -128,9 +128,8 @@ def _require_upright(
         )
 
 
-def _crs(
-    data: xr.DataArray | xr.Dataset, x_dim: Hashable, y_dim: Hashable, role: str
-) -> CRS | None:
+def stored_crs(data: xr.DataArray | xr.Dataset, role: str) -> CRS | None:
+    """The CRS that the object declares."""
     mapping = _grid_mapping(data)
     text = mapping.get("spatial_ref") or mapping.get("crs_wkt") or data.attrs.get("crs")
     if text:
@@ -142,10 +141,18 @@ def _crs(
             raise GeogradError(
                 f"The CRS of the {role} cannot be read ({error}). Set it with .rio.write_crs(...)."
             ) from None
+    return None
+
+
+def _crs(
+    data: xr.DataArray | xr.Dataset, x_dim: Hashable, y_dim: Hashable, role: str
+) -> CRS | None:
+    if (crs := stored_crs(data, role)) is not None:
+        return crs
     if _in_degrees(data[x_dim], "x") and _in_degrees(data[y_dim], "y"):
         note(f"The {role} has longitudes and latitudes but no CRS, so WGS 84 was assumed.")
         return as_crs(WGS84)
-    if "grid_mapping" in data.attrs and not mapping:
+    if "grid_mapping" in data.attrs and not _grid_mapping(data):
         warn(
             f"The {role} was opened without its grid mapping, so it has no CRS. Use "
             "geograd.open_raster(path), or xarray.open_dataset(path, decode_coords='all')."

@@ -7,7 +7,7 @@ defers it, so that reading now and reading under dask cannot differ.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
 from typing import Any, Protocol
 
 import numpy as np
@@ -123,10 +123,11 @@ class Weights:
     def total(self, values: Array, axis: int, moment: bool = False) -> Array:
         """Weighted sums along an axis, added in an order that no window can change."""
         weights = self.moment if moment else self.share
-        return sum(
+        terms = (
             np.take(values, index, axis) * np.expand_dims(weight, 1 - axis)
             for index, weight in zip(self.index.T, weights.T, strict=True)
         )
+        return reduce(np.add, terms)
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,8 +149,8 @@ class Averaged:
 
     def _piece(self, rows: Span, columns: Span, call: Call) -> Any:
         (rows, down), (columns, across) = self.down.weights(rows), self.across.weights(columns)
-        reduce = partial(_commonest if self.categorical else _mean, down, across)
-        return call(reduce, padded(self.source, self.shape, rows, columns, call))
+        combine = partial(_commonest if self.categorical else _mean, down, across)
+        return call(combine, padded(self.source, self.shape, rows, columns, call))
 
 
 def _mean(down: Weights, across: Weights, values: Array) -> Array:

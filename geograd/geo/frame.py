@@ -173,16 +173,16 @@ def _metres(crs: CRS | None) -> float:
 
 
 @lru_cache(maxsize=64)
-def _globe(crs: CRS) -> tuple[CRS, float]:
+def _globe(crs: CRS | None) -> tuple[CRS, float]:
     """The longitudes and latitudes beneath a CRS, and the size of their full turn."""
-    globe = crs.geodetic_crs
+    globe = None if crs is None else crs.geodetic_crs
     assert globe is not None
     if globe.is_derived and globe.source_crs is not None:
         globe = globe.source_crs
     return globe, full_turn(globe) or 360.0
 
 
-def _degrees(crs: CRS, xy: Array) -> Array:
+def _degrees(crs: CRS | None, xy: Array) -> Array:
     globe, turn = _globe(crs)
     angles = (xy if same_crs(crs, globe) else apply(transformer(crs, globe), xy)) * (360 / turn)
     angles[np.abs(angles[:, 1]) > 90] = np.nan
@@ -190,7 +190,7 @@ def _degrees(crs: CRS, xy: Array) -> Array:
     return angles
 
 
-def _radii(crs: CRS) -> tuple[float, float]:
+def _radii(crs: CRS | None) -> tuple[float, float]:
     shape = _globe(crs)[0].ellipsoid
     assert shape is not None
     return shape.semi_major_metre, shape.semi_minor_metre
@@ -206,7 +206,7 @@ def _projection(crs: CRS, origin: tuple[float, float]) -> Transformer:
     )
 
 
-def _derivative(function: Callable[[Array], Array], crs: CRS, xy: Array) -> Array:
+def _derivative(function: Callable[[Array], Array], crs: CRS | None, xy: Array) -> Array:
     """Central differences of `function` by x and by y, along a new last axis."""
     turn = full_turn(crs)
     step = _STEP / _metres(crs) / (_EARTH_RADIUS if turn else 1)
@@ -218,7 +218,7 @@ def _derivative(function: Callable[[Array], Array], crs: CRS, xy: Array) -> Arra
     return np.stack(slopes, axis=-1)
 
 
-def _tangents(crs: CRS, xy: Array) -> Array:
+def _tangents(crs: CRS | None, xy: Array) -> Array:
     """The (n, 3, 2) moves through space, in metres, that one unit of x and of y make."""
     a, b = _radii(crs)
 

@@ -1,6 +1,6 @@
 """The surveyed area: one valid polygon, and how much of each cell it holds."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import geopandas as gpd
 import numpy as np
@@ -23,7 +23,7 @@ from geograd.geo.grid import Grid
 from geograd.geo.points import as_layer
 from geograd.geo.raster import Raster
 
-Area = Polygon | MultiPolygon
+Area: TypeAlias = Polygon | MultiPolygon
 
 # A straight edge bends in another CRS, so it is cut into about this many pieces first.
 _PIECES = 256

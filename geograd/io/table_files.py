@@ -1,0 +1,162 @@
+"""The rows of a text table or a spreadsheet, as they are written."""
+
+import codecs
+import csv
+import gzip
+import io
+import re
+import warnings
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from geograd._errors import GeogradError, warn
+
+TEXT_SUFFIXES = (".csv", ".tsv", ".tab", ".txt", ".xyz", ".dat", ".gz")
+SHEET_SUFFIXES = (".xlsx", ".xlsm")
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+_ENCODING = "read_points(path, encoding=...) or the option --encoding"
+
+Row = tuple[int, list[Any]]
+
+
+@dataclass(frozen=True)
+class Reading:
+    """One way to read a file as rows: with one delimiter, or one of its sheets.
+
+    Attributes
+    ----------
+    rows : callable
+        Yields the line number and the cells of each row, from the top.
+    delimiter, sheet : str or None
+    """
+
+    rows: Callable[[], Iterator[Row]]
+    delimiter: str | None = None
+    sheet: str | None = None
+
+
+def text_readings(file: Path, encoding: str | None, where: str | None) -> list[Reading]:
+    """A reading for each delimiter that a text file might have."""
+    text = _decoded(_bytes(file), file.name, encoding, where).lstrip("\ufeff").rstrip("\x1a\0")
+    if "\0" in text:
+        raise GeogradError(f"{file.name} is not a text table. Save it as CSV in UTF-8.")
+    declared = re.match(r'"?sep=(.)"?[\r\n]', text, re.IGNORECASE)
+
+    def reading(delimiter: str) -> Reading:
+        return Reading(lambda: _split(text, delimiter, file.name), delimiter)
+
+    return [reading(delimiter) for delimiter in (declared[1] if declared else ",;\t| ")]
+
+
+def _bytes(file: Path) -> bytes:
+    raw = file.read_bytes()
+    try:
+        return gzip.decompress(raw) if raw.startswith(b"\x1f\x8b") else raw
+    except (OSError, EOFError, zlib.error) as error:
+        raise GeogradError(f"{file.name} cannot be unpacked ({error}). Get a fresh copy.") from None
+
+
+def _decoded(raw: bytes, name: str, encoding: str | None, where: str | None) -> str:
+    marked = next((codec for mark, codec in _MARKS if raw.startswith(mark)), None)
+    codec = marked or encoding or _unmarked_utf16(raw)
+    try:
+        return raw.decode(codec or "utf-8")
+    except LookupError:
+        raise GeogradError(f"{codec!r} is not an encoding. Give one such as cp1252.") from None
+    except UnicodeDecodeError as error:
+        line = raw.count(b"\n", 0, error.start) + 1
+        if codec:
+            raise GeogradError(
+                f"{name} is not valid {codec} at line {line}. Save it again as UTF-8, or name "
+                f"its encoding with {_ENCODING}."
+            ) from None
+    # Digits and delimiters are the same in every code page, so only letters can come out wrong.
+    fault = f"{name} is not UTF-8 (line {line}), and does not say which code page it is in"
+    if where is not None and not str(where).isascii():
+        raise GeogradError(f"{fault}, so the filter could miss rows. Name it with {_ENCODING}.")
+    text = raw.decode("cp1252", errors="surrogateescape")
+    text = re.sub("[\udc80-\udcff]", lambda byte: chr(ord(byte[0]) - 0xDC00), text)
+    word = re.findall(r"[A-Za-z]{0,20}[^\x00-\x7f]\w{0,20}", text)[0]
+    warn(
+        f"{fault}. Numbers are not affected; letters were read as Windows-1252, as in {word!r}. "
+        f"If that is wrong, name the code page with {_ENCODING}."
+    )
+    return text
+
+
+def _unmarked_utf16(raw: bytes) -> str | None:
+    """Digits and delimiters in UTF-16 leave every other byte zero."""
+    head = raw[:4096]
+    even, odd = head[::2].count(0), head[1::2].count(0)
+    if max(even, odd) < len(head) / 8:
+        return None
+    return "utf-16-be" if even > odd else "utf-16-le"
+
+
+def _split(text: str, delimiter: str, name: str) -> Iterator[Row]:
+    lines: Iterator[str] = io.StringIO(text, newline=None)
+    if delimiter == " ":
+        lines = (line.replace("\t", " ").strip() for line in lines)
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    line = 1
+    try:
+        for cells in reader:
+            if reader.line_num > line and _swallows_rows(cells, delimiter):
+                raise csv.Error("a quotation mark is never closed")
+            yield line, cells
+            line = reader.line_num + 1
+    except csv.Error as error:
+        raise GeogradError(
+            f"{name} cannot be read at line {line}: {error}. Check the quotation marks there."
+        ) from None
+
+
+def _swallows_rows(cells: list[str], delimiter: str) -> bool:
+    """Whether a quoted cell of several lines holds what look like whole rows of numbers."""
+    later = (line for cell in cells for line in cell.split("\n")[1:])
+    number = re.compile(r"\s*-?\d[\d.,]*\s*")
+    return any(
+        len(parts := line.split(delimiter)) >= len(cells)
+        and sum(bool(number.fullmatch(part)) for part in parts) >= 2
+        for line in later
+    )
+
+
+def sheet_readings(file: Path, layer: str | None) -> list[Reading]:
+    """A reading for each sheet of a workbook, or for the one named."""
+    import openpyxl
+
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", UserWarning)  # about styles that it does not know
+            content = io.BytesIO(file.read_bytes())
+            book = openpyxl.load_workbook(content, read_only=True, data_only=True)
+            names = [sheet.title for sheet in book.worksheets]
+            sheets = {name: _cells(book[name]) for name in names if layer in (None, name)}
+    except (zipfile.BadZipFile, zlib.error, KeyError, OSError, SyntaxError, ValueError) as error:
+        raise GeogradError(
+            f"{file.name} cannot be read as a workbook ({error}). Save it again as xlsx or CSV, "
+            "without a password."
+        ) from None
+    if not sheets:
+        raise GeogradError(f"{file.name} has no sheet {layer!r}. It has: {', '.join(names)}.")
+    return [Reading(rows.__iter__, sheet=name) for name, rows in sheets.items()]
+
+
+def _cells(sheet: Any) -> list[Row]:
+    sheet.reset_dimensions()  # many programs record a wrong size, which would cut off rows
+    rows = sheet.iter_rows(values_only=True)
+    return [
+        (line, ["" if cell is None else cell for cell in row]) for line, row in enumerate(rows, 1)
+    ]

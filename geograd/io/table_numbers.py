@@ -1,0 +1,123 @@
+"""Columns of numbers in a table, whichever decimal mark they are written with."""
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from geograd._errors import GeogradError
+from geograd.geo.columns import MISSING
+
+_SPACES = " \u00a0\u202f\u2009'\u2019"
+_GROUPING = {".": "," + _SPACES, ",": "." + _SPACES}
+
+
+def _pattern(decimal: str) -> str:
+    mark = re.escape(decimal)
+    whole = rf"(?:[0-9]+|[1-9][0-9]{{0,2}}(?:[{_GROUPING[decimal]}][0-9]{{3}})+)"
+    return rf"[-+]?(?:{whole}(?:{mark}[0-9]*)?|{mark}[0-9]+)(?:[eE][-+]?[0-9]+)?"
+
+
+@dataclass(frozen=True)
+class _Column:
+    """A column's cells; those of them that are text and not missing; and the marks that fit."""
+
+    cells: pd.Series
+    text: pd.Series
+    marks: tuple[str, ...]
+
+
+def typed(
+    cells: pd.DataFrame, required: list[str], delimiter: str | None, decimal: str | None, name: str
+) -> pd.DataFrame:
+    """The table with each column of numbers converted.
+
+    Parameters
+    ----------
+    cells : DataFrame
+        Text, or a spreadsheet's own values, indexed by line number.
+    required : list of str
+        Columns that must hold numbers.
+    delimiter : str or None
+        What separates the cells of a text file.
+    decimal : {".", ",", None}
+        The decimal mark, or `None` to tell it from the numbers.
+    name : str
+        What messages call the file.
+    """
+    if decimal not in (None, ".", ","):
+        raise GeogradError(f"decimal must be '.' or ',', not {decimal!r}.")
+    allowed = (decimal,) if decimal else (".", ",")
+    columns = {title: _column(cells[title], allowed) for title in cells.columns}
+    for title in required:
+        if not columns[title].marks:
+            raise _not_numbers(columns[title], allowed, name)
+    proven = {column.marks[0] for column in columns.values() if len(column.marks) == 1}
+    converted = {}
+    for title, column in columns.items():
+        coded = title not in required and _is_code(column.text)
+        if column.marks and not coded:
+            converted[title] = _numbers(column, _mark(column, proven, delimiter, name))
+        else:
+            converted[title] = _words(column.cells)
+    return pd.DataFrame(converted, index=cells.index)
+
+
+def _column(cells: pd.Series, allowed: tuple[str, ...]) -> _Column:
+    written = cells
+    if pd.api.types.infer_dtype(cells) != "string":
+        written = cells[[not isinstance(cell, int | float) for cell in cells]]
+    text = written.astype("string").str.strip().str.replace("\u2212", "-")
+    text = text[~text.str.lower().isin(MISSING)]
+    marks = tuple(mark for mark in allowed if text.str.fullmatch(_pattern(mark)).all())
+    return _Column(cells, text, marks)
+
+
+def _is_code(text: pd.Series) -> bool:
+    """Labels such as 007, and those too long for a float, would change as numbers."""
+    return bool(text.str.fullmatch("0[0-9]+|[0-9]{16,}").any())
+
+
+def _mark(column: _Column, proven: set[str], delimiter: str | None, name: str) -> str:
+    """The column's decimal mark. Only numbers such as 1.234 and 1,234 leave it in doubt."""
+    marked = column.text[column.text.str.contains("[.,]")]
+    if len(column.marks) == 1 or marked.empty:
+        return column.marks[0]
+    if len(proven) == 1 and (proven == {"."} or not marked.str.contains(".", regex=False).any()):
+        return next(iter(proven))
+    if delimiter != ";" and "," not in proven and not marked.str.contains(",").any():
+        return "."
+    raise GeogradError(
+        f"In {name}, line {marked.index[0]}, column {column.cells.name!r} has {marked.iloc[0]!r}, "
+        "which could be a decimal or thousands. Say which mark is the decimal one with "
+        "read_points(path, decimal=...) or the option --decimal."
+    )
+
+
+def _numbers(column: _Column, mark: str) -> pd.Series:
+    plain = column.text.str.replace(f"[{_GROUPING[mark]}]", "", regex=True).str.replace(mark, ".")
+    values = pd.Series(np.nan, column.cells.index)
+    if pd.api.types.infer_dtype(column.cells) != "string":
+        values[:] = [cell if isinstance(cell, int | float) else np.nan for cell in column.cells]
+    values[plain.index] = plain.to_numpy(object).astype(float)
+    whole = ((values == values.round()) & (values.abs() < 2**53)).all()
+    return values.astype("int64") if whole else values
+
+
+def _words(cells: pd.Series) -> pd.Series:
+    def tidy(cell: Any) -> Any:
+        return str(cell).strip() or None
+
+    return cells.map(tidy)
+
+
+def _not_numbers(column: _Column, allowed: tuple[str, ...], name: str) -> GeogradError:
+    misfits = (column.text[~column.text.str.fullmatch(_pattern(mark))] for mark in allowed)
+    bad = min(misfits, key=len)
+    return GeogradError(
+        f"In {name}, line {bad.index[0]}, column {column.cells.name!r} has {bad.iloc[0]!r} where "
+        "a coordinate should be. Write coordinates as plain numbers (decimal degrees, with no "
+        "letters) that all use one decimal mark, and remove rows of units, notes and totals."
+    )
