@@ -24,18 +24,22 @@ from geograd._types import Array
 from geograd.geo.grid import Grid
 from geograd.plots.preview import Window
 
-_CACHE_BYTES = 128 * 2**20
+_SETTINGS = {
+    "GDAL_CACHEMAX": 128 * 2**20,
+    "GDAL_PAM_ENABLED": False,
+    "GDAL_DISABLE_READDIR_ON_OPEN": "EMPTY_DIR",
+    "COG_TMP_COMPRESSION": "NONE",
+}
 
 
 @contextmanager
 def _gdal() -> Iterator[None]:
     """Bounded memory, no side files, and failures as OSError."""
-    settings = {"GDAL_PAM_ENABLED": False, "GDAL_DISABLE_READDIR_ON_OPEN": "EMPTY_DIR"}
     try:
-        with rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES, CHECK_DISK_FREE_SPACE=False, **settings):
+        with rasterio.Env(**_SETTINGS):
             yield
     except (CPLE_BaseError, SystemError, rasterio.errors.RasterioError) as error:
-        raise OSError(str(error.__cause__ or error)) from error
+        raise OSError(f"GDAL failed ({error.__cause__ or error})") from error
 
 
 @dataclass(frozen=True)

@@ -31,7 +31,7 @@ def layer_tree(results: Results, rasters: list[RasterLayer], vectors: list[Vecto
     """Vectors over maps over the hillshade, with one map showing."""
     shown = _VECTORS_SHOWN if results.fits else (*_VECTORS_SHOWN, "covariate_arrows")
     maps = [raster for raster in rasters if raster.name != HILLSHADE]
-    first = _first_shown(maps, results.preview.groups[:1])
+    first = _first_shown(maps, next(iter(results.preview.groups), None))
     shared = [_vector(layer, shown) for layer in vectors if not layer.groups]
     entries: list[Layer | Branch] = [Branch("Points, lines and zones", list(shared))]
     groups: list[Layer | Branch] = []
@@ -55,8 +55,8 @@ def layer_tree(results: Results, rasters: list[RasterLayer], vectors: list[Vecto
     return Branch(results.heading, entries)
 
 
-def _first_shown(maps: list[RasterLayer], groups: list[str]) -> str:
-    names = [raster.name for raster in maps if raster.group in (groups or [None])]
+def _first_shown(maps: list[RasterLayer], group: Group) -> str:
+    names = [raster.name for raster in maps if raster.group == group]
     return next((name for name in _FIRST_SHOWN if name in names), names[0])
 
 

@@ -94,9 +94,9 @@ class RasterSet:
 
     @property
     def bytes(self) -> int:
-        """The disk space needed at the peak: every scratch file, and one finished raster."""
+        """The disk space needed at the peak: every scratch file, and one copy with overviews."""
         sizes = [cog.bytes for cogs in self._cogs.values() for cog in cogs.values()]
-        return sum(sizes) + max(sizes)
+        return sum(sizes) + 2 * max(sizes)
 
     def write(self, group: Group, window: Window, block: dict[str, Array]) -> None:
         """Store one window of all of a group's maps."""

@@ -21,7 +21,8 @@ def plot_forest(fits: "Fits", shown: bool = True) -> Figure:
     if table.empty:
         raise GeogradError("No group has a beta1 to draw. Fit the groups against a covariate.")
     attrs = next(iter(fits.values())).attrs
-    colours = np.select([table["lower"] > 0, table["upper"] < 0], [FOLLOWS, OPPOSES], UNCLEAR)
+    signs = [table["lower"] > 0, table["upper"] < 0]
+    colours = np.select(signs, [FOLLOWS, OPPOSES], UNCLEAR).tolist()
     rows = np.arange(len(table))
     labels = [f"{shortened(str(g), 22)} ({int(n):,})" for g, n in table["points"].items()]
     height, left = 1.15 + 0.19 * max(len(table), 3), 0.3 + 0.075 * max(map(len, labels))
@@ -30,7 +31,7 @@ def plot_forest(fits: "Fits", shown: bool = True) -> Figure:
         axes = figure.add_axes((left / 5.6, 0.62 / height, (5.35 - left) / 5.6, 1 - 1.0 / height))
         axes.axvline(0, color="black", linewidth=0.6)
         axes.hlines(rows, table["lower"], table["upper"], colors=colours, linewidth=1.5)
-        faces = np.where(colours == UNCLEAR, "white", colours)
+        faces = ["white" if colour == UNCLEAR else colour for colour in colours]
         axes.scatter(table["median"], rows, s=20, c=faces, edgecolors=colours, zorder=3)
         axes.set_yticks(rows, labels)
         axes.set_ylim(-0.7, len(table) - 0.3)

@@ -50,7 +50,7 @@ def draw_map(
     """Colours, darkened by the hillshade."""
     colours = scale.colours(values)
     if shade is not None:
-        colours[..., :3] *= np.nan_to_num(0.62 + 0.42 * shade, nan=1).clip(0, 1)[..., None]
+        colours[..., :3] *= np.nan_to_num(0.42 + 0.68 * shade, nan=1).clip(0, 1)[..., None]
     west, south, east, north = grid.bounds
     axes.imshow(
         (255 * colours).round().astype(np.uint8),
@@ -65,7 +65,7 @@ def draw_map(
 def draw_coordinates(axes: Axes, grid: Grid) -> None:
     """A few coordinates along the left and bottom edges."""
     degrees = "°" if grid.crs is not None and grid.crs.is_geographic else ""
-    inches = axes.get_position().size * axes.figure.bbox.size / axes.figure.dpi
+    inches = np.array(axes.bbox.size) / axes.figure.dpi
     sides = zip((axes.xaxis, axes.yaxis), (axes.get_xlim(), axes.get_ylim()), inches, strict=True)
     for axis, (low, high), length in sides:
         margin = min(0.2 / length, 0.3) * (high - low)
@@ -86,8 +86,8 @@ def draw_scale_bar(axes: Axes, grid: Grid, bounds: Bounds) -> None:
     if frame.unit == "m" and length >= 1000:
         text = f"{number(length / 1000)} km"
     halo = [withStroke(linewidth=3, foreground="white")]
-    place = {"transform": axes.transAxes, "color": "black", "path_effects": halo, "zorder": 9}
-    axes.plot([0.04, 0.04 + length / width], [0.04, 0.04], linewidth=1.5, **place)
+    ends = [0.04, 0.04 + length / width]
+    axes.plot(ends, [0.04, 0.04], "k", transform=axes.transAxes, path_effects=halo, zorder=9)
     axes.annotate(
         text,
         (0.04, 0.04),
@@ -106,7 +106,8 @@ def draw_points(axes: Axes, xy: Array, filled: Array | None = None) -> None:
     size = float(np.clip(2200 / max(len(xy), 1), 0.6, 9))
     colours = "white" if filled is None else np.where(filled[::step], "white", "black")
     edge = 0.3 if size > 2 else 0
-    axes.scatter(*xy[::step].T, s=size, c=colours, edgecolors="black", linewidths=edge, zorder=4)
+    x, y = xy[::step].T
+    axes.scatter(x, y, s=size, c=colours, edgecolors="black", linewidths=edge, zorder=4)
 
 
 def draw_arrows(axes: Axes, grid: Grid, gradient: Gradient, surface: str, across: int) -> None:

@@ -59,8 +59,8 @@ def hillshade(gradient: Gradient, steep_slope: float) -> Array:
     """
     east, north = (part * (0.7 / steep_slope) for part in gradient)
     lit = (math.sqrt(0.5) + 0.5 * east - 0.5 * north) / np.sqrt(1 + east**2 + north**2)
-    # Flat ground comes out nearly white, so that it does not dull the map laid over it.
-    return np.clip(0.12 + 1.05 * lit, 0, 1)
+    # Flat ground comes out light, so that it does not dull the map laid over it.
+    return np.clip(0.35 + 0.65 * lit, 0, 1)
 
 
 def stretch_of(grid: Grid) -> float:

@@ -68,7 +68,8 @@ def _site_residuals(axes: Axes, bar: Axes, sites: gpd.GeoDataFrame) -> None:
     scale = scale_for("residual", values)
     size = float(np.clip(6000 / len(sites), 1, 22))
     edge = 0.25 if size > 4 else 0
-    axes.scatter(*xy.T, s=size, c=scale.colours(values), edgecolors="#444444", linewidths=edge)
+    x, y = xy.T
+    axes.scatter(x, y, s=size, c=scale.colours(values), edgecolors="#444444", linewidths=edge)
     (west, east), (south, north) = axes.get_xlim(), axes.get_ylim()
     grid = Grid(sites.crs, west, north, east - west, north - south, (1, 1))
     axes.set_aspect(stretch_of(grid))
