@@ -33,7 +33,8 @@ def stray_marker(
     rest = np.append(values[np.isfinite(values) & ~np.isin(values, found)], seen)
     low, top = (rest.min(), rest.max()) if rest.size else (0.0, 0.0)
     for marker, count in zip(found, counts, strict=True):
-        if max(low - marker, marker - top) > max(0.25 * (top - low), 0.05 * abs(marker)):
+        gap = max(low - marker, marker - top)
+        if gap > np.clip(0.25 * (top - low), 0.05 * abs(marker), 0.5 * abs(marker)):
             return float(marker), int(count)
     return None
 
@@ -71,12 +72,12 @@ class Decoder:
     def voided(self, stored: Array, mask: Array | None = None) -> Array:
         """The stored numbers, with NaN where they are declared void or `mask` is NaN."""
         values = np.array(stored, dtype=float, order="C")
-        void = np.isinf(values)
+        void, raw = np.isinf(values), self.as_stored(values)
         for marker in self.nodata:
             if abs(marker) >= HUGE:
                 void |= np.abs(values) >= HUGE
             else:
-                void |= (values == marker) | (values == float(np.float32(marker)))
+                void |= (raw == marker) | (values == marker) | (values == float(np.float32(marker)))
         if mask is not None:
             void |= np.isnan(mask)
         values[void] = np.nan

@@ -1,5 +1,6 @@
 """Reading points, windows and lines from files."""
 
+import unicodedata
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -100,11 +101,11 @@ def read_lines(path: PathLike, layer: str | None = None) -> gpd.GeoDataFrame:
 def _read(path: PathLike, request: _Request) -> gpd.GeoDataFrame:
     file = existing(path)
     with recording() as notes:
-        frame = _layer(file, request)
+        frame = _composed(_layer(file, request))
         if frame.empty:
             raise GeogradError(f"{file.name} has no rows. Check the file and the layer.")
         if request.where is not None:
-            total, frame = len(frame), select(frame, request.where, file.name)
+            total, frame = len(frame), select(frame, _plain(request.where), file.name)
             note(
                 f"The filter {request.where} kept {len(frame):,} of {total:,} rows of {file.name}."
             )
@@ -131,6 +132,22 @@ def _layer(file: Path, request: _Request) -> gpd.GeoDataFrame:
         return _located(read_parquet(file), layout, file.name)
     frame = read_layer(file, request.layer, request.dimensions, request.encoding)
     return _located(frame, layout, file.name)
+
+
+def _plain(text: Any) -> Any:
+    return (
+        unicodedata.normalize("NFC", text).replace("\xa0", " ") if isinstance(text, str) else text
+    )
+
+
+def _composed(frame: gpd.GeoDataFrame) -> gpd.GeoDataFrame:
+    """One spelling of accents and spaces, so that labels that look alike are alike."""
+    for name in frame.columns:
+        if pd.api.types.infer_dtype(frame[name]) == "string":
+            labels = frame[name].dropna().unique()
+            if any(label != _plain(label) for label in labels):
+                frame[name] = frame[name].map(_plain)
+    return frame.rename(columns=_plain)
 
 
 def _sidecar_crs(file: Path) -> Any:

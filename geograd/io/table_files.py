@@ -25,6 +25,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
+_STRAY = re.compile(r"[\udc80-\udcff]")
 _ENCODING = "read_points(path, encoding=...) or the option --encoding"
 
 Row = tuple[int, list[Any]]
@@ -49,6 +50,7 @@ class Reading:
 def text_readings(file: Path, encoding: str | None, where: str | None) -> list[Reading]:
     """A reading for each delimiter that a text file might have."""
     text = _decoded(_bytes(file), file.name, encoding, where).lstrip("\ufeff").rstrip("\x1a\0")
+    text = re.sub(r'\0+(?=[,;\t|"\r\n])', "", text)  # the padding of fixed-width exports
     if "\0" in text:
         raise GeogradError(f"{file.name} is not a text table. Save it as CSV in UTF-8.")
     declared = re.match(r'"?sep=(.)"?[\r\n]', text, re.IGNORECASE)
@@ -69,6 +71,8 @@ def _bytes(file: Path) -> bytes:
 
 def _decoded(raw: bytes, name: str, encoding: str | None, where: str | None) -> str:
     marked = next((codec for mark, codec in _MARKS if raw.startswith(mark)), None)
+    if marked is None and raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        raise GeogradError(f"{name} is a workbook or an archive, not text. Save it as CSV or xlsx.")
     codec = marked or encoding or _unmarked_utf16(raw)
     try:
         return raw.decode(codec or "utf-8")
@@ -85,14 +89,25 @@ def _decoded(raw: bytes, name: str, encoding: str | None, where: str | None) -> 
     fault = f"{name} is not UTF-8 (line {line}), and does not say which code page it is in"
     if where is not None and not str(where).isascii():
         raise GeogradError(f"{fault}, so the filter could miss rows. Name it with {_ENCODING}.")
-    text = raw.decode("cp1252", errors="surrogateescape")
-    text = re.sub("[\udc80-\udcff]", lambda byte: chr(ord(byte[0]) - 0xDC00), text)
-    word = re.findall(r"[A-Za-z]{0,20}[^\x00-\x7f]\w{0,20}", text)[0]
+    text = raw.decode("utf-8", errors="surrogateescape")
+    strays = len(_STRAY.findall(text))
+    # A UTF-8 file with a few bytes pasted in keeps its other letters.
+    if len(re.findall(r"[^\x00-\x7f]", text)) <= 2 * strays:
+        text = raw.decode("ascii", errors="surrogateescape")
+    word = re.findall(rf"[A-Za-z]{{0,20}}{_STRAY.pattern}[\w\udc80-\udcff]{{0,20}}", text)[0]
     warn(
-        f"{fault}. Numbers are not affected; letters were read as Windows-1252, as in {word!r}. "
-        f"If that is wrong, name the code page with {_ENCODING}."
+        f"{fault}. Numbers are not affected; letters were read as Windows-1252, as in "
+        f"{_as_windows(word)!r}. If that is wrong, name the code page with {_ENCODING}."
     )
-    return text
+    return _as_windows(text)
+
+
+def _as_windows(text: str) -> str:
+    def letter(found: re.Match[str]) -> str:
+        byte = bytes([ord(found[0]) - 0xDC00])
+        return byte.decode("cp1252", errors="ignore") or byte.decode("latin-1")
+
+    return _STRAY.sub(letter, text)
 
 
 def _unmarked_utf16(raw: bytes) -> str | None:

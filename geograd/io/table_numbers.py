@@ -55,11 +55,15 @@ def typed(
         if not columns[title].marks:
             raise _not_numbers(columns[title], allowed, name)
     proven = {column.marks[0] for column in columns.values() if len(column.marks) == 1}
+    grouped = any(c.marks == (",",) and c.text.str.contains("[.]").any() for c in columns.values())
+    # Decimal commas beside GPS readings with points are common, so they alone do not show that
+    # 1.234 is thousands. A number such as 1.234,5 does.
+    settled = next(iter(proven)) if proven == {"."} or (proven == {","} and grouped) else None
     converted = {}
     for title, column in columns.items():
         coded = title not in required and _is_code(column.text)
         if column.marks and not coded:
-            converted[title] = _numbers(column, _mark(column, proven, delimiter, name))
+            converted[title] = _numbers(column, _mark(column, settled, proven, delimiter, name))
         else:
             converted[title] = _words(column.cells)
     return pd.DataFrame(converted, index=cells.index)
@@ -80,13 +84,15 @@ def _is_code(text: pd.Series) -> bool:
     return bool(text.str.fullmatch("0[0-9]+|[0-9]{16,}").any())
 
 
-def _mark(column: _Column, proven: set[str], delimiter: str | None, name: str) -> str:
+def _mark(
+    column: _Column, settled: str | None, proven: set[str], delimiter: str | None, name: str
+) -> str:
     """The column's decimal mark. Only numbers such as 1.234 and 1,234 leave it in doubt."""
     marked = column.text[column.text.str.contains("[.,]")]
     if len(column.marks) == 1 or marked.empty:
         return column.marks[0]
-    if len(proven) == 1 and (proven == {"."} or not marked.str.contains(".", regex=False).any()):
-        return next(iter(proven))
+    if settled or (proven == {","} and not marked.str.contains("[.]").any()):
+        return settled or ","
     if delimiter != ";" and "," not in proven and not marked.str.contains(",").any():
         return "."
     raise GeogradError(

@@ -1,5 +1,6 @@
 """Layers of the GIS formats, and the files inside a zip archive."""
 
+import json
 import warnings
 import zipfile
 import zlib
@@ -38,9 +39,27 @@ def read_layer(
         elif layer not in kinds:
             raise GeogradError(f"{file.name} has no layer {layer!r}. It has: {_listed(kinds)}.")
         frame = pyogrio.read_dataframe(file, layer=layer, encoding=encoding, on_invalid="fix")
+    if file.suffix.lower() in (".geojson", ".json"):
+        _require_every_feature(file, len(frame))
     if getattr(frame, "crs", None) is not None and frame.crs.name.lower() in _UNDEFINED:
         return frame.set_crs(None, allow_override=True)
     return frame
+
+
+def _require_every_feature(file: Path, count: int) -> None:
+    """GDAL passes over a malformed GeoJSON feature without a word."""
+    raw = file.read_bytes()
+    if raw.count(b'"geometry"') <= count:
+        return
+    try:
+        written = len(json.loads(raw.decode("utf-8-sig", errors="replace"))["features"])
+    except (ValueError, KeyError, TypeError):
+        return
+    if written > count:
+        raise GeogradError(
+            f"Only {count:,} of the {written:,} features of {file.name} can be read. Check that "
+            'each has "type": "Feature", spelled just so.'
+        )
 
 
 @contextmanager
