@@ -209,6 +209,11 @@ def netcdf(folder, array, **encoding):
     return folder / "dem.nc"
 
 
+def classic_netcdf(folder):
+    dem().to_netcdf(folder / "dem.nc", format="NETCDF3_CLASSIC")
+    return folder / "dem.nc"
+
+
 def vrt(folder):
     tiff(folder, filled(-9999), nodata=-9999)
     (folder / "dem.vrt").write_text(
@@ -281,6 +286,7 @@ for name, make in {
         tiff(f, filled(-9999), nodata=-9999, driver="AAIGrid", name="dem.asc")
     ),
     "NetCDF": lambda f: File(netcdf(f, dem()[::-1].T)),
+    "NetCDF 3": lambda f: File(classic_netcdf(f)),
     "packed NetCDF": lambda f: File(
         netcdf(f, dem(), dtype="int16", scale_factor=0.25, add_offset=10.0, _FillValue=-32767)
     ),
@@ -311,6 +317,7 @@ for name, make, refusal in [
     ("metres labelled as degrees", lambda f: tiff(f, heights(), crs=4326), "CRS is wrong"),
     ("not a raster", lambda f: text_file(f / "dem.tif", "hello"), "cannot be read as a raster"),
     ("cut short", lambda f: cut_short(tiff(f, heights())), "cannot be read"),
+    ("NetCDF 3 cut short", lambda f: cut_short(classic_netcdf(f), 0.9), "cut short"),
     ("missing", lambda f: tiff(f, heights()).with_name("dme.tif"), "does not exist.*dem.tif"),
 ]:
     add("raster", name, lambda folder, make=make: File(make(folder)), refusal=refusal)
@@ -358,6 +365,12 @@ def zipped(folder):
         for part in [*folder.glob("sites.*"), *folder.glob("plot.*")]:
             archive.write(part, f"survey/{part.name}")
     return folder / "survey.zip"
+
+
+def kmz(folder):
+    with zipfile.ZipFile(folder / "sites.kmz", "w") as archive:
+        archive.write(layer(folder / "a.kml", sites().to_crs(4326), driver="KML"), "doc.kml")
+    return File(folder / "sites.kmz")
 
 
 def geoparquet(folder):
@@ -435,9 +448,11 @@ CLEAN_TEXT = table().to_csv(index=False)
 for name, make in {
     "GeoPackage": lambda f: File(layer(f / "sites.gpkg", sites())),
     "Shapefile": lambda f: File(layer(f / "sites.shp", sites())),
+    "odd file name": lambda f: File(layer(f / "a.gpkg", sites()).rename(f / "Ж; new!#1.gpkg")),
     "zipped Shapefiles": lambda f: Scene(points=File(zipped(f)), window=File(f / "survey.zip")),
     "GeoJSON in degrees": lambda f: File(layer(f / "sites.geojson", sites().to_crs(4326))),
     "KML": lambda f: File(layer(f / "sites.kml", sites().to_crs(4326), driver="KML")),
+    "KMZ": kmz,
     "GeoParquet": geoparquet,
     "xlsx with a title and a sheet of notes": workbook,
     "CSV": csv,
@@ -509,6 +524,7 @@ for name, make, refusal in [
     ("no coordinates", lambda f: csv(f, table(names="ab").to_csv()), "a, b, value, site.*--x"),
     ("unquoted decimal commas", lambda f: csv(f, CLEAN_TEXT.replace(".", ",")), "line 2 has 7"),
     ("damaged GeoPackage", lambda f: cut_short(layer(f / "a.gpkg", sites())), "cannot be read"),
+    ("damaged Shapefile", lambda f: cut_short(layer(f / "a.shp", sites())), "cut short"),
     ("damaged workbook", lambda f: cut_short(workbook(f).path), "cannot be read as a workbook"),
     ("damaged archive", lambda f: cut_short(zipped(f)), "cannot be unzipped"),
     ("the raster instead", lambda f: tiff(f, heights(), name="a.tif"), "not the raster"),

@@ -130,6 +130,16 @@ def test_what_the_sample_of_a_vast_raster_misses_is_caught_when_read(vast):
         vast.crop(slice(500, 600), slice(500, 600)).require_relief()
 
 
+def test_a_raster_round_the_globe_turns_its_seam_away_from_the_sites():
+    grid = Grid(4326, 0, 60, 10, 10, (3, 36))
+    raster = Raster.from_array(np.tile(grid.x, (3, 1)), grid, "longitude")
+    assert raster.facing(np.array([100.0, 140])) is raster
+    turned = raster.facing(np.array([352.0, 12]))
+    assert turned.grid.bounds == (-180, 30, 180, 60)
+    np.testing.assert_array_equal(turned.read()[0], turned.grid.x % 360)
+    assert turned.read(slice(0, 1), slice(17, 19)).tolist() == [[355, 5]]
+
+
 def test_a_trench_may_really_be_9999_metres_deep():
     depths = (heights() - heights()[0, 0]) * 100 - 9999
     np.testing.assert_array_equal(as_raster(as_array(depths)).read(), depths)
@@ -140,7 +150,10 @@ def test_minus_999_is_a_void_even_beside_the_highest_mountains():
         as_raster(as_array(np.nan_to_num(np.abs(heights()) * 200, nan=-999)))
 
 
-def test_zeros_far_below_the_land_get_a_warning():
+def test_a_fill_far_below_the_land_gets_a_warning():
+    in_metres = as_array(np.nan_to_num(heights(), nan=-9999) * 0.3048)
+    with pytest.warns(GeogradWarning, match="nodata=-3047.69"):
+        as_raster(in_metres)
     with pytest.warns(GeogradWarning, match="nodata=0"):
         as_raster(as_array(np.nan_to_num(heights() + 1500)))
 

@@ -124,6 +124,7 @@ def test_a_filter_means_the_same_in_every_format(suffix, tmp_path):
     path = tmp_path / f"sites.{suffix}"
     frame = sites().assign(dbh=[str(5 + n) for n in range(30)]).rename(columns={"site": "a b"})
     {
+        "kml": lambda path: frame.to_file(path, driver="KML"),
         "parquet": frame.to_parquet,
         "csv": table(frame).to_csv,
         "xlsx": table(frame).to_excel,
@@ -145,6 +146,12 @@ def test_a_filter_means_the_same_in_every_format(suffix, tmp_path):
 def test_a_bad_filter_is_refused(read, where, refusal):
     with pytest.raises(GeogradError, match=refusal):
         read("x,y,species\n1,2,oak\n3,4,ash\n", where=where)
+
+
+def test_a_workbook_keeps_its_own_truth_values_and_dates(tmp_path):
+    days = pd.date_range("2024-01-01", periods=30)
+    table().assign(seen=[True, False] * 15, day=days).to_excel(tmp_path / "a.xlsx")
+    assert read_points(tmp_path / "a.xlsx", where="day < '2024-01-04'").seen.tolist() == [1, 0, 1]
 
 
 def test_each_reader_finds_its_own_layer(tmp_path):

@@ -88,6 +88,21 @@ class Shifted:
         return padded(self.source, self.shape, rows, columns, call)
 
 
+@dataclass(frozen=True, eq=False)
+class Rolled:
+    """A source that goes round the globe in `period` columns, starting from column `left`."""
+
+    source: Cells
+    period: int
+    left: int
+
+    def build(self, rows: Span, columns: Span, call: Call) -> Any:
+        start = (columns[0] + self.left) % self.period
+        stop = start + columns[1] - columns[0]
+        runs = [(start, min(stop, self.period)), (0, stop - self.period)]
+        return call(np.hstack, [self.source.build(rows, run, call) for run in runs if run[1] > 0])
+
+
 @dataclass(frozen=True)
 class Overlap:
     """Along one axis, new cell i covers source cells `start + ratio * (i, i + 1)`."""

@@ -97,7 +97,7 @@ def stored_cells(data: xr.DataArray, traits: FileTraits, role: str, categorical:
     known = sample[np.isfinite(sample)]
     _refuse_double_unpacking(data, decoder, known)
     if not categorical:
-        _warn_of_zeros(decoder.unpacked(known), role)
+        _warn_of_pits(known, role)
     if whole and data.chunks is None:
         return Stored((xr.Variable(data.dims, decoder.unpacked(sample)),))
     seen = decoder.as_stored(np.array([known.min(), known.max()])) if known.size else ()
@@ -169,11 +169,20 @@ def _refuse_double_unpacking(data: xr.DataArray, decoder: Decoder, known: Array)
         )
 
 
-def _warn_of_zeros(known: Array, role: str) -> None:
-    """Clipping and warping fill with 0 by default, but so does the sea, so this only warns."""
-    rest = known[known != 0]
-    if 0 < rest.size < known.size and rest.min() > 0.5 * np.ptp(rest) and np.unique(rest).size > 20:
+def _warn_of_pits(known: Array, role: str) -> None:
+    """Warn of a lowest value far below the rest, such as a fill of 0 or -9999 put into metres.
+
+    It could also be the sea beneath a cliff, so this is no refusal.
+    """
+    lowest = known.min(initial=np.inf)
+    rest = known[known > lowest]
+    if rest.size == 0 or known.size - rest.size < 2:
+        return
+    apart = rest.min() - lowest > (0.5 if lowest == 0 else 2) * np.ptp(rest)
+    if apart and np.unique(rest).size > 20:
+        code = repr(float(lowest)).removesuffix(".0")
         warn(
-            f"The {role} has cells of exactly 0, though its other values start at {rest.min():g}. "
-            "If they stand for missing data, use open_raster(path, nodata=0) or --nodata=0."
+            f"The {role} has cells of exactly {code}, though its other values start at "
+            f"{rest.min():g}. If they stand for missing data, declare them with "
+            f"open_raster(path, nodata={code}), .rio.write_nodata({code}) or --nodata={code}."
         )

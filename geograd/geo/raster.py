@@ -12,8 +12,8 @@ from pyproj import CRS
 from geograd._errors import GeogradError, note
 from geograd._types import Array
 from geograd.geo import categories as classes
-from geograd.geo.cells import Averaged, Cells, Overlap, Shifted, Stored, padded
-from geograd.geo.crs import reproject, same_crs
+from geograd.geo.cells import Averaged, Cells, Overlap, Rolled, Shifted, Stored, padded
+from geograd.geo.crs import full_turn, gather, reproject, same_crs
 from geograd.geo.grid import Grid, span
 from geograd.geo.intake import SMALL, file_traits, north_up, stored_cells
 
@@ -79,6 +79,22 @@ class Raster:
         top, left = span(rows, 0)[0], span(columns, 0)[0]
         cells = Shifted(self.cells, self.grid.shape, top, left)
         return replace(self, grid=self.grid.window(rows, columns), cells=cells)
+
+    def facing(self, x: Array) -> "Raster":
+        """If the raster goes round the globe, the same with its seam clear of longitudes `x`."""
+        grid, turn = self.grid, full_turn(self.grid.crs)
+        x = x[np.isfinite(x)]
+        if turn is None or x.size == 0:
+            return self
+        period = round(turn / grid.dx)
+        if grid.shape[1] < period or abs(turn / grid.dx - period) > 0.01:
+            return self
+        x = gather(x, turn)
+        if np.ptp((x - grid.west) % turn) <= np.ptp(x) + grid.dx:
+            return self
+        left = round(((x.min() + x.max()) / 2 - turn / 2 - grid.west) / grid.dx)
+        turned = grid.window(_ALL, slice(left, left + period))
+        return replace(self, grid=turned, cells=Rolled(self.cells, period, left))
 
     def averaged(self, grid: Grid) -> "Raster":
         """The mean over each cell of another grid in the same CRS, unread.

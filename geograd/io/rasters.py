@@ -65,19 +65,19 @@ def open_raster(
     file = existing(path)
     role = f"raster {file.name}"
     with recording() as notes:
-        data = _chosen(_netcdf_bands(file) if _is_netcdf(file) else _gdal_bands(file), band, file)
-        data = _placed(_decoded(data, nodata), crs, role)
+        bands = _netcdf_bands(file) if _signature(file) in _NETCDF else _gdal_bands(file)
+        data = _placed(_decoded(_chosen(bands, band, file), nodata), crs, role)
     if notes:
         data.attrs["geograd_notes"] = "\n".join(notes)
     data.encoding["source"] = str(file)
     return data if chunks is None else _chunked(data, chunks)
 
 
-def _is_netcdf(file: Path) -> bool:
+def _signature(file: Path) -> bytes:
     if file.is_dir():
-        return False
+        return b""
     with file.open("rb") as stream:
-        return stream.read(4) in _NETCDF
+        return stream.read(4)
 
 
 def _netcdf_bands(file: Path) -> Bands:
@@ -94,6 +94,7 @@ def _netcdf_bands(file: Path) -> Bands:
         )
     except (OSError, ValueError) as error:
         raise _unreadable(file, error) from None
+    _require_whole(file)
     bands: Bands = []
     for name, data in dataset.data_vars.items():
         plane = {find_dim(data, "x"), find_dim(data, "y")}
@@ -107,6 +108,20 @@ def _netcdf_bands(file: Path) -> Bands:
             "xarray and rename its dimensions, or resample it with gdalwarp."
         )
     return bands
+
+
+def _require_whole(file: Path) -> None:
+    """The netCDF library reads zeros past the end of a classic file that was cut short."""
+    from scipy.io import netcdf_file
+
+    if _signature(file) not in (b"CDF\x01", b"CDF\x02"):
+        return
+    try:
+        netcdf_file(file, mmap=True).close()
+    except (ValueError, TypeError, IndexError):
+        raise GeogradError(
+            f"{file.name} cannot be read: it is cut short. Get a fresh copy."
+        ) from None
 
 
 def _gdal_bands(file: Path) -> Bands:

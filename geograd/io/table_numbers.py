@@ -106,7 +106,9 @@ def _numbers(column: _Column, mark: str) -> pd.Series:
     plain = column.text.str.replace(f"[{_GROUPING[mark]}]", "", regex=True).str.replace(mark, ".")
     values = pd.Series(np.nan, column.cells.index)
     if pd.api.types.infer_dtype(column.cells) != "string":
-        values[:] = [cell if isinstance(cell, int | float) else np.nan for cell in column.cells]
+        values = column.cells.where(
+            [isinstance(cell, int | float) for cell in column.cells]
+        ).astype(float)
     values[plain.index] = plain.to_numpy(object).astype(float)
     whole = ((values == values.round()) & (values.abs() < 2**53)).all()
     return values.astype("int64") if whole else values

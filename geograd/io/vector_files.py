@@ -1,6 +1,9 @@
 """Layers of the GIS formats, and the files inside a zip archive."""
 
+import glob
 import json
+import re
+import shutil
 import warnings
 import zipfile
 import zlib
@@ -21,6 +24,7 @@ from geograd.io.table_files import SHEET_SUFFIXES, TEXT_SUFFIXES
 
 PARQUET_SUFFIXES = (".parquet", ".geoparquet", ".pq")
 _GIS_SUFFIXES = (".shp", ".gpkg", ".geojson", ".kml", ".gpx", ".fgb", ".gml", ".gdb")
+_SELF_DECODING = (".gpkg", ".kml", ".gpx", ".fgb", ".gml", ".gdb")
 _KINDS = ("point", "line", "polygon")
 _DIMENSIONS = {"Point": 0, "LineString": 1, "Curve": 1, "Polygon": 2, "Surface": 2}
 # What GDAL calls the two placeholders that a GeoPackage has for "no CRS".
@@ -31,19 +35,33 @@ def read_layer(
     file: Path, layer: str | None, dimensions: tuple[int, ...], encoding: str | None
 ) -> gpd.GeoDataFrame:
     """The layer named, or else the only one whose shapes have one of these dimensions."""
-    with _reading(file):
-        kinds = dict(pyogrio.list_layers(file).tolist())
-        if layer is None:
-            fitting = [name for name in kinds if _holds(file, name, kinds[name], dimensions)]
+    if file.suffix.lower() in _SELF_DECODING:
+        encoding = None
+    with _reading(file) as path:
+        kinds = dict(pyogrio.list_layers(path).tolist())
+        if layer is None and list(kinds.values()) == [None]:
+            layer = next(iter(kinds))  # a table, which may have columns of coordinates
+        elif layer is None:
+            fitting = [name for name in kinds if _holds(path, name, kinds[name], dimensions)]
             layer = only(fitting, kinds, file.name, dimensions)
         elif layer not in kinds:
             raise GeogradError(f"{file.name} has no layer {layer!r}. It has: {_listed(kinds)}.")
-        frame = pyogrio.read_dataframe(file, layer=layer, encoding=encoding, on_invalid="fix")
+        frame = pyogrio.read_dataframe(path, layer=layer, encoding=encoding, on_invalid="fix")
+    if file.suffix.lower() == ".shp":
+        _require_whole_shapefile(file)
     if file.suffix.lower() in (".geojson", ".json"):
         _require_every_feature(file, len(frame))
     if getattr(frame, "crs", None) is not None and frame.crs.name.lower() in _UNDEFINED:
         return frame.set_crs(None, allow_override=True)
     return frame
+
+
+def _require_whole_shapefile(file: Path) -> None:
+    """GDAL gives no geometry to the rows past the end of a file that was cut short."""
+    with file.open("rb") as stream:
+        promised = 2 * int.from_bytes(stream.read(28)[24:], "big")
+    if file.stat().st_size < promised:
+        raise GeogradError(f"{file.name} cannot be read: it is cut short. Get a fresh copy.")
 
 
 def _require_every_feature(file: Path, count: int) -> None:
@@ -63,12 +81,12 @@ def _require_every_feature(file: Path, count: int) -> None:
 
 
 @contextmanager
-def _reading(file: Path) -> Iterator[None]:
+def _reading(file: Path) -> Iterator[Path]:
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), _plainly_named(file) as path:
             warnings.filterwarnings("ignore", "Measured .M. geometry")
             warnings.filterwarnings("ignore", "Non closed ring")
-            yield
+            yield path
     except (UnicodeDecodeError, LookupError) as error:
         raise GeogradError(
             f"The text in {file.name} cannot be decoded ({error}). Name its code page with "
@@ -80,6 +98,19 @@ def _reading(file: Path) -> Iterator[None]:
             remedy = "A Shapefile needs its .shp, .shx and .dbf files together"
         reason = str(error).split("; It might help")[0].rstrip(".")
         raise GeogradError(f"{file.name} cannot be read as a layer ({reason}). {remedy}.") from None
+
+
+@contextmanager
+def _plainly_named(file: Path) -> Iterator[Path]:
+    """The file, or a copy with its sidecars if pyogrio would take its path for a URL's parts."""
+    if {"!", ";"}.isdisjoint(str(file)):
+        yield file
+        return
+    with TemporaryDirectory(prefix="geograd-") as folder:
+        for part in file.parent.glob(glob.escape(file.stem) + ".*"):
+            copy = shutil.copytree if part.is_dir() else shutil.copyfile
+            copy(part, Path(folder, re.sub("[!;]", "_", part.name)))
+        yield Path(folder, re.sub("[!;]", "_", file.name))
 
 
 def _holds(file: Path, layer: str, kind: str | None, dimensions: tuple[int, ...]) -> bool:
@@ -174,5 +205,5 @@ def _members(folder: Path, name: str) -> dict[str, Path]:
 def _may_hold(file: Path, dimensions: tuple[int, ...]) -> bool:
     if file.suffix.lower() not in _GIS_SUFFIXES:
         return True
-    with _reading(file):
-        return any(_holds(file, name, kind, dimensions) for name, kind in pyogrio.list_layers(file))
+    with _reading(file) as path:
+        return any(_holds(path, name, kind, dimensions) for name, kind in pyogrio.list_layers(path))
