@@ -1,0 +1,58 @@
+"""A response measured with normal noise."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from geograd._types import Array
+from geograd.gp.priors import Theta
+from geograd.gp.solver import JITTER, Observations
+from geograd.gp.vecchia import Vecchia
+from geograd.models.latent import Conditioner, Joint
+from geograd.models.model import Evidence, Sites
+from geograd.models.regression import Regression
+
+
+class GaussianModel:
+    """Works on the covariance of the data, and so needs no nugget."""
+
+    def __init__(
+        self,
+        sites: Array,
+        values: Array,
+        regression: Regression,
+        levels: Sequence[Array] | None = None,
+        rows: Array | slice = slice(None),
+    ) -> None:
+        self.regression, self._sites = regression, sites[rows]
+        self._columns = np.column_stack([values - regression.offset, regression.columns])[rows]
+        self._vecchia = Vecchia(self._sites, self._columns, levels)
+        self.cost = self._vecchia.cost
+
+    def evidence(self, theta: Theta, start: Sites | None = None, final: bool = False) -> Evidence:
+        log_determinant, gram = self._vecchia.whiten(theta.kernel, theta.tau2)
+        information = np.eye(len(gram) - 1) + gram[1:, 1:]
+        mean = np.linalg.solve(information, gram[0, 1:])
+        misfit = gram[0, 0] - mean @ gram[0, 1:]
+        log = -(log_determinant + np.linalg.slogdet(information)[1] + misfit) / 2
+        return Evidence(float(log), mean, np.linalg.inv(information))
+
+    def observations(self, theta: Theta, evidence: Evidence) -> Observations:
+        return Observations(self._sites, np.full(len(self._sites), theta.tau2), self._columns)
+
+
+class Noisy:
+    """The same likelihood as sites, for solvers that work on precisions."""
+
+    effort = 1.5
+
+    def __init__(self, values: Array) -> None:
+        self._values = values
+
+    def approximate(
+        self, condition: Conditioner, theta: Theta, start: Sites | None, final: bool
+    ) -> tuple[Joint, Sites, float]:
+        precision = np.full(len(self._values), 1 / (theta.tau2 + JITTER * theta.kernel.sigma2))
+        joint, natural = condition(precision), precision * self._values
+        missed = (np.log(precision).sum() - natural @ self._values) / 2
+        return joint, Sites(precision, natural, joint.mean(natural)), float(missed)

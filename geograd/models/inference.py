@@ -1,0 +1,149 @@
+"""From a problem to its posterior."""
+
+import numpy as np
+
+from geograd._errors import GeogradError
+from geograd._parallel import imap, serial_blas
+from geograd._progress import task
+from geograd._types import Array
+from geograd.gp import integration
+from geograd.gp.field import Field
+from geograd.gp.priors import Theta
+from geograd.gp.solver import Observations
+from geograd.models import mcmc
+from geograd.models.latent import LatentModel
+from geograd.models.model import Evidence, Model
+from geograd.models.planning import Plan, plan
+from geograd.models.posterior import DRAWS, Posterior, shared_normals
+from geograd.models.problem import Problem
+
+_CHAINS, _LENGTH = 4, 1000
+_SECONDS = 0.35
+"""The planned cost of exploring the parameters, for each parameter."""
+
+
+def infer(problem: Problem, method: str, seed: int, stream: int, title: str) -> Posterior:
+    """`stream` keeps the draws of the response (0) and the covariate (1) apart."""
+    size = len(problem.parameters.free)
+    try:
+        with serial_blas:
+            with task(f"Fitting {title}", 40 * size + 1) as advance:
+                found = plan(problem, advance)
+            budget = _budget(found.density.model, size)
+            with task(f"Weighing the parameters of {title}", budget) as found.density.advance:
+                draws = integration.sample(
+                    found.density, found.peak, budget, _CHAINS * _LENGTH, seed
+                )
+            draws = draws.reshape(_CHAINS, _LENGTH, size)
+            rng = np.random.default_rng([seed, stream])
+            if method == "mcmc" and problem.data.family != "gaussian":
+                return mcmc.sample_latent(problem, found, draws, rng, stream, seed, title)
+            if method == "mcmc":
+                draws, coefficients = mcmc.sample_gaussian(found, draws, rng, title)
+                return _mixture(problem, found, draws, rng, stream, seed, title, coefficients)
+            return _mixture(problem, found, draws, rng, stream, seed, title)
+    except np.linalg.LinAlgError as error:
+        raise GeogradError(
+            f"The model of {title} cannot be computed with these priors: {error}. Check that any "
+            "fixed values suit the units of the data, or leave the priors at their defaults."
+        ) from error
+
+
+def _budget(model: Model, size: int) -> int:
+    return size * int(np.clip(_SECONDS / model.cost, 4 if model.cost > 0.25 else 10, 120))
+
+
+def _component_count(draws: Array, found: Plan, count: int) -> int:
+    """One where the parameters are known to 10%: their spread then adds 0.1% to a variance."""
+    if not draws.shape[1] or (count > 1000 and draws.std(axis=0).max() < 0.1):
+        return 1
+    if count <= 250 and found.lattice is None:
+        return 16
+    return 8 if count <= 1000 or (found.lattice and found.density.model.cost < 0.03) else 4
+
+
+def _mixture(
+    problem: Problem,
+    found: Plan,
+    draws: Array,
+    rng: np.random.Generator,
+    stream: int,
+    seed: int,
+    title: str,
+    coefficients: Array | None = None,
+) -> Posterior:
+    """The posterior as a mixture over a few values that stand for the draws of the parameters."""
+    model, regression = found.density.model, problem.regression
+    flat = draws.reshape(draws.shape[0] * draws.shape[1], -1)
+    count = _component_count(flat, found, len(problem.data.sites))
+    points, nearest = integration.representatives(flat, count)
+    # Shuffled, so that the components of the two surfaces are not paired in step.
+    order = rng.permutation(len(points))
+    thetas = [problem.parameters.theta(points[k]) for k in order]
+    normals, white = shared_normals(DRAWS, regression.columns.shape[1], stream, seed)
+    start = model.evidence(found.theta, found.density.sites, final=True).sites
+    is_pattern = problem.data.family == "lgcp"
+
+    def component(job: tuple[Theta, Array, np.random.Generator]) -> tuple:
+        theta, white, rng = job
+        evidence = model.evidence(theta, start, final=True)
+        u = regression.draw(evidence.mean, evidence.covariance, white)
+        totals = _totals(problem, model, theta, evidence, u, rng) if is_pattern else None
+        return model.observations(theta, evidence), evidence._replace(sites=None), u, totals
+
+    parts = []
+    with task(f"Conditioning {title}", len(thetas)) as advance:
+        jobs = zip(thetas, np.split(white, len(thetas)), rng.spawn(len(thetas)), strict=True)
+        for part in imap(component, jobs):
+            parts.append(part)
+            advance()
+    observed, evidence, u, totals = zip(*parts, strict=True)
+    sampled, total = np.empty((len(flat), white.shape[1])), np.empty(len(flat))
+    for k, own in enumerate(nearest == order[:, None]):
+        fresh = rng.standard_normal(sampled[own].shape)
+        sampled[own] = regression.draw(evidence[k].mean, evidence[k].covariance, fresh)
+        total[own] = rng.choice(totals[k], own.sum()) if is_pattern else 0
+    if coefficients is None:
+        coefficients = regression.coefficients(sampled).reshape(*draws.shape[:2], -1)
+    extra = {"total": total.reshape(draws.shape[:2])} if is_pattern else {}
+    return Posterior(
+        problem.parameters.values(draws) | extra,
+        coefficients,
+        _field(thetas, observed, np.array(u), found, is_pattern),
+        regression.coefficients(np.concatenate(u)),
+        normals,
+    )
+
+
+def _field(
+    thetas: list[Theta], observed: tuple[Observations, ...], u: Array, found: Plan, covered: bool
+) -> Field:
+    loadings = np.concatenate([np.ones((*u.shape[:2], 1)), -u], axis=-1).transpose(0, 2, 1)
+    return Field(
+        tuple(theta.kernel for theta in thetas),
+        observed[0].sites,
+        np.array([part.noise for part in observed]),
+        np.array([part.values for part in observed]),
+        loadings,
+        found.lattice if covered else None,
+    )
+
+
+def _totals(
+    problem: Problem,
+    model: Model,
+    theta: Theta,
+    evidence: Evidence,
+    u: Array,
+    rng: np.random.Generator,
+) -> Array:
+    """Draws of the intensity integrated over the window."""
+    assert isinstance(model, LatentModel) and evidence.sites is not None
+    joint, solver, totals = model.joint(theta, evidence.sites.precision), model.solver, []
+    for shift in u[::2] - evidence.mean:
+        deviation = joint.process.colour(rng.standard_normal(solver.size))
+        deviation = solver.at_sites(deviation) + shift @ joint.left
+        totals += list(
+            np.exp(evidence.sites.mean + np.outer([1, -1], deviation)) @ problem.data.weights
+        )
+    return np.array(totals)

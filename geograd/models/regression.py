@@ -1,0 +1,145 @@
+"""The linear part of a model, in coordinates u whose prior is standard normal.
+
+A prior that is not normal is swapped for a normal stand-in while u is integrated out, and put
+back afterwards by quadrature.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from geograd._errors import GeogradError
+from geograd._types import Array
+
+_TAILS = np.geomspace(1e-12, 0.01, 30)
+_LEVELS = np.concatenate([_TAILS, np.linspace(0.015, 0.985, 60), 1 - _TAILS[::-1]])
+
+
+@dataclass(frozen=True)
+class Normal:
+    """A normal prior. An sd of 0 fixes the coefficient."""
+
+    mean: float
+    sd: float
+
+
+class Regression:
+    """``design @ coefficients``, where the design's first column is all ones.
+
+    Each prior is a `Normal` or a frozen distribution. The first is on the value of the trend where
+    the other columns equal `anchor`.
+    """
+
+    def __init__(self, design: Array, priors: Sequence[Any], anchor: Array) -> None:
+        normals = [_stand_in(prior) for prior in priors]
+        self.prior = np.array(
+            [[n.mean, n.sd, a] for n, a in zip(normals, [0, *anchor], strict=True)]
+        )
+        """For each coefficient: the mean and the sd of its normal stand-in, and its anchor."""
+        free = [i for i, normal in enumerate(normals) if normal.sd > 0]
+        basis = np.eye(len(priors))
+        basis[0, 1:] = -anchor
+        self._centre = basis @ [normal.mean for normal in normals]
+        self._basis = (basis * [normal.sd for normal in normals])[:, free]
+        self.offset, self.columns = self.at(design)
+        self._shaped = [
+            _Shaped(position, priors[i], normals[i])
+            for position, i in enumerate(free)
+            if not _is_normal(priors[i])
+        ]
+        if len(self._shaped) > 2:
+            raise GeogradError(
+                "At most two coefficients of one surface can have priors that are not normal. "
+                "Give the others scipy.stats.norm priors or fixed values."
+            )
+
+    def at(self, design: Array) -> tuple[Array, Array]:
+        """The trend for a design is ``offset + columns @ u``."""
+        return design @ self._centre, design @ self._basis
+
+    def coefficients(self, u: Array) -> Array:
+        return self._centre + u @ self._basis.T
+
+    def log_ratio(self, u: Array) -> float:
+        """The log of the true prior over its stand-in."""
+        return float(sum(prior.log_ratio(u[prior.position]) for prior in self._shaped))
+
+    def log_correction(self, mean: Array, covariance: Array) -> float:
+        """What the true prior adds to the log evidence, given the posterior under the stand-in."""
+        if not self._shaped:
+            return 0.0
+        return float(special.logsumexp(_tilted(self._shaped, mean, covariance)[1]))
+
+    def draw(self, mean: Array, covariance: Array, normals: Array) -> Array:
+        """Rows of standard normals as draws of u under the true prior."""
+        if not self._shaped:
+            return mean + normals @ np.linalg.cholesky(covariance).T
+        means = np.tile(mean, (len(normals), 1))
+        for done, prior in enumerate(self._shaped):
+            i = prior.position
+            edges, log_mass = _tilted(self._shaped[done:], means if done else mean, covariance)
+            levels = special.ndtr(normals[:, i])
+            value = _quantiles(edges, log_mass, levels)
+            means, covariance = _given(means, covariance, i, value)
+        rest = [i for i in range(len(mean)) if i not in [p.position for p in self._shaped]]
+        means[:, rest] += normals[:, rest] @ np.linalg.cholesky(covariance[np.ix_(rest, rest)]).T
+        return means
+
+
+@dataclass(frozen=True)
+class _Shaped:
+    position: int
+    distribution: Any
+    stand_in: Normal
+
+    @cached_property
+    def knots(self) -> Array:
+        return (self.distribution.ppf(_LEVELS) - self.stand_in.mean) / self.stand_in.sd
+
+    def log_ratio(self, u: Array) -> Array:
+        return self.distribution.logpdf(self.stand_in.mean + self.stand_in.sd * u) + u * u / 2
+
+
+def _is_normal(prior: Any) -> bool:
+    return isinstance(prior, Normal) or prior.dist.name == "norm"
+
+
+def _stand_in(prior: Any) -> Normal:
+    if isinstance(prior, Normal):
+        return prior
+    low, middle, high = prior.ppf(special.ndtr([-2, 0, 2]))
+    return Normal(middle, (high - low) / 4)
+
+
+def _given(means: Array, covariance: Array, i: int, value: Array) -> tuple[Array, Array]:
+    gain = covariance[i] / covariance[i, i]
+    shifted = means + (value - means[..., i])[..., None] * gain
+    return shifted, covariance - np.outer(gain, covariance[i])
+
+
+def _tilted(priors: Sequence[_Shaped], means: Array, covariance: Array) -> tuple[Array, Array]:
+    """Cells along the first prior's coordinate, and the log of the posterior mass in each."""
+    prior, i = priors[0], priors[0].position
+    mean, sd = means[..., i, None], np.sqrt(covariance[i, i])
+    knots = np.broadcast_to(prior.knots, (*mean.shape[:-1], len(prior.knots)))
+    edges = np.sort(np.concatenate([knots, mean + sd * np.linspace(-8, 8, 81)], axis=-1))
+    middle = (edges[..., 1:] + edges[..., :-1]) / 2
+    width = np.maximum(np.diff(edges), 1e-300)
+    log_mass = prior.log_ratio(middle) - ((middle - mean) / sd) ** 2 / 2 + np.log(width / sd)
+    if len(priors) > 1:
+        inner = _tilted(priors[1:], *_given(means, covariance, i, middle))[1]
+        log_mass += special.logsumexp(inner, axis=-1)
+    return edges, log_mass
+
+
+def _quantiles(edges: Array, log_mass: Array, levels: Array) -> Array:
+    def invert(edges: Array, log_mass: Array, levels: Array) -> Array:
+        return np.interp(levels, np.append(0, np.cumsum(special.softmax(log_mass))), edges)
+
+    if edges.ndim == 1:
+        return invert(edges, log_mass, levels)
+    return np.array([invert(*row) for row in zip(edges, log_mass, levels, strict=True)])
