@@ -16,6 +16,7 @@ class GeogradWarning(UserWarning):
 
 
 _notes: ContextVar[tuple[list[str], ...]] = ContextVar("notes", default=())
+_quiet: ContextVar[bool] = ContextVar("quiet", default=False)
 
 
 def note(message: str) -> None:
@@ -28,6 +29,8 @@ def note(message: str) -> None:
 def warn(message: str) -> None:
     """Warn at the user's own line, and record the message on the fit being made."""
     note(message)
+    if _quiet.get():
+        return
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("geograd."):
         frame, level = frame.f_back, level + 1
@@ -43,3 +46,13 @@ def recording() -> Iterator[list[str]]:
         yield notes
     finally:
         _notes.reset(token)
+
+
+@contextmanager
+def collected() -> Iterator[None]:
+    """Inside the block `warn` only records, for a caller that will sum the warnings up."""
+    token = _quiet.set(True)
+    try:
+        yield
+    finally:
+        _quiet.reset(token)

@@ -9,6 +9,8 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, TypeVar
 
+from geograd._progress import displayed
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
@@ -73,7 +75,7 @@ def imap(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[
         return
 
     def alone(item: Item) -> Result:
-        with workers(1):
+        with workers(1), displayed(None):
             return function(item)
 
     pool = ThreadPoolExecutor(count)

@@ -1,0 +1,152 @@
+"""The `.spgrad` accessors. Each method loads what it needs, so that `import geograd` is quick."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import xarray as xr
+
+from geograd._errors import GeogradError
+
+if TYPE_CHECKING:
+    from pathlib import Path
+
+    from geopandas import GeoDataFrame
+    from matplotlib.figure import Figure
+
+    from geograd.analysis.validation import Validation
+    from geograd.fitted import Fit, Fits
+    from geograd.io.atomic import PathLike
+
+
+@xr.register_dataarray_accessor("spgrad")
+class RasterAccessor:
+    """``raster.spgrad``: the raster as a covariate, or as the grid of maps."""
+
+    def __init__(self, raster: xr.DataArray) -> None:
+        self._raster = raster
+
+    def fit(self, points: GeoDataFrame, response: str | None = None, **options: Any) -> Fit:
+        """`geograd.fit`, with this raster as the covariate."""
+        from geograd.fitted import fit
+
+        return fit(points, response, covariate=self._raster, **options)
+
+    def fit_by(
+        self,
+        points: GeoDataFrame,
+        by: str,
+        response: str | None = None,
+        *,
+        min_points: int = 20,
+        **options: Any,
+    ) -> Fits:
+        """A fit for each group of the column `by`, such as species, with the raster fitted once.
+
+        A group of fewer than `min_points`, or one that cannot be fitted, is skipped with the
+        reason. `options` are those of `geograd.fit`.
+        """
+        from geograd.fitted import fit_by
+
+        return fit_by(
+            points, by, response, min_points=min_points, covariate=self._raster, **options
+        )
+
+    def gradient(
+        self,
+        fit: Fit | None = None,
+        *,
+        quantities: str | Iterable[str] | None = None,
+        link: bool = False,
+        level: float = 0.95,
+        resolution: float | None = None,
+        priors: Mapping[str, Any] | None = None,
+        seed: int = 0,
+    ) -> xr.Dataset:
+        """Surfaces and their gradients, slopes and bearings, on this raster's grid.
+
+        With a fit, those of its response and covariate. With none, the raster's own, as the
+        ``covariate_*`` variables; `resolution`, `priors` and `seed` are then as in `geograd.fit`,
+        and the medians of the fitted parameters are in the attributes.
+        """
+        from geograd.analysis.gradient import raster_gradient
+        from geograd.processes.quantities import RELATION
+
+        if fit is None:
+            return raster_gradient(self._raster, quantities, level, resolution, priors, seed)
+        if resolution is not None or priors is not None or seed != 0:
+            raise GeogradError("A fit has its own resolution, priors and seed. Give them to `fit`.")
+        if quantities is None:
+            quantities = [
+                name for name in _checked(fit)._analysis.quantities if name not in RELATION
+            ]
+        return _checked(fit).maps(quantities, like=self._raster, link=link, level=level)
+
+    def sensitivity(
+        self, fit: Fit, direction: Any = "uphill", *, link: bool = False, level: float = 0.95
+    ) -> xr.Dataset:
+        """``D_u Y / D_u X`` along `direction`, and `p_positive`, on this raster's grid."""
+        names = ["sensitivity", "p_positive"]
+        return _checked(fit).maps(
+            names, direction=direction, like=self._raster, link=link, level=level
+        )
+
+    def discrepancy(self, fit: Fit, *, level: float = 0.95) -> xr.Dataset:
+        """``1 - cos(theta_X - theta_Y)``, 0 aligned and 2 opposed, on this raster's grid."""
+        return _checked(fit).maps("discrepancy", like=self._raster, level=level)
+
+
+@xr.register_dataset_accessor("spgrad")
+class MapsAccessor:
+    """``maps.spgrad``: figures, zones and files from a Dataset of maps."""
+
+    def __init__(self, maps: xr.Dataset) -> None:
+        self._maps = maps
+
+    def plot(
+        self, fit: Fit | Fits | None = None, quantities: Sequence[str] | None = None
+    ) -> Figure:
+        """The main maps, or `quantities`, over a hillshade with arrows, and the points of `fit`."""
+        from geograd.plots.maps import plot_maps
+
+        return plot_maps(self._maps, fit, quantities)
+
+    def zones(self, fdr: float = 0.05) -> GeoDataFrame:
+        """Polygons where the response follows or opposes the covariate.
+
+        The expected share of their cells whose sensitivity has the other sign is at most `fdr`.
+        """
+        from geograd.analysis.zones import zones
+
+        return zones(self._maps, fdr)
+
+    def to_qgis(
+        self,
+        folder: PathLike,
+        *,
+        fit: Fit | Fits | None = None,
+        overwrite: bool = False,
+        boundaries: GeoDataFrame | None = None,
+        fdr: float | None = 0.05,
+        validation: Validation | None = None,
+    ) -> Path:
+        """Write styled rasters and a QGIS project, all or nothing, and return the project's path.
+
+        With `fit` come its points, parameters, report and saved form. `boundaries` is a result
+        of `Fit.womble`, and `fdr` is that of the zones, or `None` for none.
+        """
+        from geograd.io.folder import write_folder
+
+        extras: dict[str, Any] = {"boundaries": boundaries, "fdr": fdr, "validation": validation}
+        return write_folder(self._maps, folder, fit=fit, overwrite=overwrite, **extras).project
+
+
+def _checked(fit: Any) -> Fit:
+    from geograd.fitted import Fit
+
+    if not isinstance(fit, Fit):
+        raise GeogradError(
+            f"This needs a Fit, not a {type(fit).__name__}. Make one with raster.spgrad.fit(points)."
+        )
+    return fit

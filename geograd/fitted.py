@@ -1,0 +1,378 @@
+"""`fit`, and the results that it gives. A method here is a docstring and a call."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any
+
+import geopandas as gpd
+import pandas as pd
+import xarray as xr
+
+from geograd._errors import GeogradError
+from geograd.analysis import groups, parameters, sampling, validation, wombling
+from geograd.analysis.evaluation import Request
+from geograd.analysis.fitting import fit_response, prepare
+from geograd.analysis.maps import make_maps
+from geograd.analysis.options import positive, whole
+from geograd.analysis.result import Analysis, Observed
+from geograd.analysis.validation import Validation
+from geograd.geo.points import as_layer, require_column
+from geograd.io.atomic import PathLike
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Quantities = str | Iterable[str] | None
+
+
+def fit(
+    points: gpd.GeoDataFrame,
+    response: str | None = None,
+    *,
+    covariate: xr.DataArray | str | tuple[gpd.GeoDataFrame, str] | None = None,
+    family: str | None = None,
+    window: Any = None,
+    adjust: Mapping[str, Any] | None = None,
+    resolution: float | None = None,
+    priors: Mapping[str, Any] | None = None,
+    method: str = "auto",
+    seed: int = 0,
+) -> Fit:
+    """Fit a response at points against a covariate.
+
+    The model is ``Y = g(beta0 + beta1 X + T'gamma_y + w_y)`` with ``X = alpha0 + T'gamma_x + w_x``,
+    where `w_x` and `w_y` are independent Matérn processes.
+
+    Parameters
+    ----------
+    points : geopandas.GeoDataFrame
+        In any CRS.
+    response : str, optional
+        The measured column. Without one, the points themselves are modelled, as a pattern.
+    covariate : xarray.DataArray, str, (GeoDataFrame, str) or None
+        A raster, a column of `points`, or a column measured at other places.
+    family : {"lgcp", "gaussian", "probit", "poisson"}, optional
+        By default "lgcp" with no response, "probit" for two values, and else "gaussian".
+    window : polygon, GeoSeries or GeoDataFrame, optional
+        The surveyed area of a pattern, and the mask of the maps. A bare polygon is in the CRS
+        of `points`.
+    adjust : dict, optional
+        Fixed covariates: ``{name: raster}`` for the response, or
+        ``{"response": {...}, "covariate": {...}}``. They enter the surfaces, but gradients hold
+        them fixed.
+    resolution : float, optional
+        The cell size of the analysis in metres, to which the raster is averaged first.
+    priors : dict, optional
+        By parameter name, a frozen `scipy.stats` distribution or a fixed value. For a pattern,
+        `phi_y` may be ``"min_contrast"``.
+    method : {"auto", "mcmc"}
+    seed : int
+
+    Examples
+    --------
+    >>> import geograd
+    >>> sites = geograd.simulate(80, seed=1).points
+    >>> fitted = geograd.fit(sites, "response", covariate="covariate")
+    >>> bool(fitted.summary().loc["beta1", "lower"] > 0)
+    True
+    """
+    ground = prepare(
+        points, response, covariate, family, window, adjust, resolution, priors, method, seed
+    )
+    return Fit(fit_response(ground, ground.study.sites))
+
+
+def fit_by(
+    points: gpd.GeoDataFrame,
+    by: str,
+    response: str | None = None,
+    *,
+    min_points: int = 20,
+    **options: Any,
+) -> Fits:
+    """`fit` for each group of the column `by`, with the covariate fitted once."""
+    require_column(as_layer(points, "points"), by)
+    count = groups.labels_of(points[by]).nunique()
+    if count > groups.MOST_GROUPS:
+        raise GeogradError(
+            f"{by!r} has {count:,} values, past the limit of {groups.MOST_GROUPS:,} groups. "
+            "Name a column of classes, such as species."
+        )
+    fewest = whole("min_points", min_points, 1)
+    fits, skipped, counts = groups.fit_groups(prepare(points, response, **options), by, fewest)
+    return Fits(str(by), fits, skipped, counts)
+
+
+def load(
+    path: PathLike,
+    *,
+    covariate: xr.DataArray | None = None,
+    adjust: Mapping[str, Any] | None = None,
+) -> Fit:
+    """Open a fit that `Fit.save` wrote.
+
+    Rasters of over four million cells are stored by reference. If one has moved, give it again as
+    `covariate` or in `adjust`, as it was given to `fit`. Its cells must be unchanged.
+    """
+    from geograd.io.store import read_fit
+
+    return Fit(read_fit(path, covariate, adjust))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """A fitted model, which cannot be changed. Made by `geograd.fit` or `geograd.load`."""
+
+    _analysis: Analysis
+
+    @property
+    def _observed(self) -> Observed:
+        assert self._analysis.observed is not None
+        return self._analysis.observed
+
+    @property
+    def family(self) -> str:
+        """One of "lgcp", "gaussian", "probit" and "poisson"."""
+        return self._analysis.attrs["family"]
+
+    @property
+    def attrs(self) -> Mapping[str, Any]:
+        """The version, options, seed, names and units that every output records."""
+        return MappingProxyType(dict(self._analysis.attrs))
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """All that was dropped, assumed or warned of."""
+        return self._analysis.notes
+
+    @property
+    def points(self) -> gpd.GeoDataFrame:
+        """The points that were used, with their response, in the CRS of the maps."""
+        xy, values = self._observed.xy, self._observed.values
+        columns = {} if values is None else {self.attrs["response_name"]: values.copy()}
+        return gpd.GeoDataFrame(
+            columns, geometry=gpd.points_from_xy(*xy.T), crs=self._analysis.frame.crs
+        )
+
+    @property
+    def dropped(self) -> gpd.GeoDataFrame:
+        """The points that were not used, each with its `reason`."""
+        return self._observed.dropped.copy()
+
+    @property
+    def window(self) -> gpd.GeoSeries | None:
+        """The window that was given or assumed, in the CRS of the maps."""
+        window = self._analysis.window
+        return None if window is None else gpd.GeoSeries([window], crs=self._analysis.frame.crs)
+
+    @property
+    def posterior(self) -> xr.Dataset:
+        """Draws of the parameters over `chain` and `draw`, as ArviZ reads them."""
+        return parameters.posterior_dataset(self._analysis)
+
+    def summary(self) -> pd.DataFrame:
+        """A row for each parameter: `mean`, `sd`, `median`, and the 95% `lower` and `upper`.
+
+        After MCMC there are also `r_hat` and `ess`, the effective sample size.
+        """
+        return parameters.summary_table(self._analysis)
+
+    def maps(
+        self,
+        quantities: Quantities = None,
+        *,
+        direction: Any = "uphill",
+        like: xr.DataArray | xr.Dataset | None = None,
+        link: bool = False,
+        level: float = 0.95,
+    ) -> xr.Dataset:
+        """Posterior medians as rasters, each with `_lower` and `_upper` companions.
+
+        Parameters
+        ----------
+        quantities : str or list of str, optional
+            By default all of them.
+        direction : str, float or (float, float)
+            Of the sensitivity: "uphill", a compass name, a bearing or an (east, north) vector.
+        like : xarray.DataArray or xarray.Dataset, optional
+            A raster whose grid to use, in any CRS. By default, the analysis grid.
+        link : bool
+            Map Z, such as the log intensity, in place of Y.
+        level : float
+            The probability that each interval holds.
+
+        Returns
+        -------
+        xarray.Dataset
+            Lazy if a raster is chunked, or if the maps would take over 400 MB.
+        """
+        request = Request.checked(self._analysis, quantities, direction, link, level)
+        return make_maps(self._analysis, request, like)
+
+    def at(
+        self,
+        points: gpd.GeoDataFrame | gpd.GeoSeries,
+        quantities: Quantities = None,
+        *,
+        direction: Any = "uphill",
+        link: bool = False,
+        level: float = 0.95,
+    ) -> gpd.GeoDataFrame:
+        """The quantities of `maps` as columns, row for row. North is that of the analysis grid."""
+        request = Request.checked(self._analysis, quantities, direction, link, level)
+        return sampling.at_points(self._analysis, request, points)
+
+    def sample(
+        self,
+        points: gpd.GeoDataFrame | gpd.GeoSeries,
+        draws: int = 1000,
+        *,
+        direction: Any = "uphill",
+        link: bool = False,
+        seed: int | None = None,
+    ) -> xr.Dataset:
+        """Draws of every quantity over `draw` and `point`, joint across the points.
+
+        `seed` is by default that of the fit.
+        """
+        names = [name for name in self._analysis.quantities if name != "p_positive"]
+        request = Request.checked(self._analysis, names, direction, link)
+        seed = whole("seed", self.attrs["seed"] if seed is None else seed, 0)
+        return sampling.sample_points(
+            self._analysis, request, points, whole("draws", draws, 1), seed
+        )
+
+    def womble(
+        self,
+        lines: gpd.GeoDataFrame | gpd.GeoSeries,
+        *,
+        segment_length: float | None = None,
+        link: bool = False,
+        level: float = 0.95,
+    ) -> gpd.GeoDataFrame:
+        """The mean gradient across each line or polygon outline, per metre.
+
+        Adds `response_across` and `covariate_across` with their companions, and the `length`
+        measured. They are positive where the surface rises to the left of a line, or into a
+        polygon. With `segment_length`, in metres, there is a row for each piece of at most that
+        length, numbered in `segment`.
+        """
+        request = Request.checked(self._analysis, None, link=link, level=level)
+        piece = None if segment_length is None else positive("segment_length", segment_length)
+        return wombling.womble(self._analysis, request, lines, piece)
+
+    def validate(self, blocks: int | None = None) -> Validation:
+        """Check the fit: by cross-validation, or for a point pattern by its L function.
+
+        Sites are left out one at a time, or in `blocks` spatial blocks.
+        """
+        return validation.validate(
+            self._analysis, None if blocks is None else whole("blocks", blocks, 2)
+        )
+
+    def save(self, path: PathLike, *, overwrite: bool = False) -> Path:
+        """Write the fit as one NetCDF file, for `geograd.load`."""
+        from geograd.io.store import write_fit
+
+        return write_fit(self._analysis, path, overwrite)
+
+    def report(self, path: PathLike, *, overwrite: bool = False, **contents: Any) -> Path:
+        """Write one HTML file that says what was found.
+
+        `contents` may give `maps`, `boundaries` (from `womble`), `fdr` and `validation`.
+        """
+        from geograd.report.page import write_report
+
+        return write_report(self, path, overwrite=overwrite, **contents)
+
+    def __repr__(self) -> str:
+        attrs = self.attrs
+        against = f" against {attrs['covariate_name']}" if "covariate_name" in attrs else ""
+        return (
+            f"<Fit: {self.family}, {attrs['response_name']}{against}, {attrs['points']:,} points>"
+        )
+
+    def _repr_html_(self) -> str:
+        from geograd.report.page import fit_html
+
+        return fit_html(self)
+
+
+class Fits(Mapping[str, Fit]):
+    """A `Fit` for each group, by its label as text. Made by ``raster.spgrad.fit_by``."""
+
+    def __init__(
+        self, by: str, fits: dict[str, Analysis], skipped: dict[str, str], counts: dict[str, int]
+    ) -> None:
+        self._by, self._analyses, self._skipped, self._counts = by, fits, skipped, counts
+        self._fits = {label: Fit(analysis) for label, analysis in fits.items()}
+
+    def __getitem__(self, label: str) -> Fit:
+        if label in self._skipped:
+            raise KeyError(f"{label} was skipped: {self._skipped[label]}")
+        return self._fits[label]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._fits)
+
+    def __len__(self) -> int:
+        return len(self._fits)
+
+    @property
+    def by(self) -> str:
+        """The column that the groups come from."""
+        return self._by
+
+    @property
+    def skipped(self) -> Mapping[str, str]:
+        """Why each group that has no fit was left out."""
+        return MappingProxyType(self._skipped)
+
+    def summary(self) -> pd.DataFrame:
+        """A row for each group: its `points`, the summary of `beta1`, `range_y` and `skipped`."""
+        return groups.comparison(self._analyses, self._skipped, self._counts, self._by)
+
+    def maps(
+        self,
+        quantities: Quantities = None,
+        *,
+        direction: Any = "uphill",
+        like: xr.DataArray | xr.Dataset | None = None,
+        link: bool = False,
+        level: float = 0.95,
+    ) -> xr.Dataset:
+        """As `Fit.maps`, stacked along a dimension named after `by`. The covariate's are shared."""
+        return groups.stacked_maps(
+            self._analyses, self._by, like, quantities, direction, link, level
+        )
+
+    def plot(self) -> Figure:
+        """A forest plot of `beta1`."""
+        from geograd.plots.forest import plot_forest
+
+        return plot_forest(self)
+
+    def to_qgis(self, folder: PathLike, *, overwrite: bool = False) -> Path:
+        """Write one QGIS project with a group for each fit, and return its path."""
+        from geograd.io.folder import check_folder, write_folder
+
+        check_folder(folder, overwrite)
+        return write_folder(self.maps(), folder, fit=self, overwrite=overwrite).project
+
+    def report(self, path: PathLike, *, overwrite: bool = False, **contents: Any) -> Path:
+        """Write one HTML file that compares the groups. `contents` may give `maps` and `fdr`."""
+        from geograd.report.page import write_report
+
+        return write_report(self, path, overwrite=overwrite, **contents)
+
+    def __repr__(self) -> str:
+        return f"<Fits by {self._by}: {len(self)} fitted, {len(self._skipped)} skipped>"
+
+    def _repr_html_(self) -> str:
+        from geograd.report.page import fit_html
+
+        return fit_html(self)
