@@ -8,11 +8,11 @@ from geograd.io.project import Branch, Layer
 from geograd.io.vectors import GROUP_NUMBER, VectorLayer
 from geograd.plots.labels import SURFACES, reading, title
 from geograd.plots.preview import Group
-from geograd.plots.scales import MAP_OPACITY
 from geograd.report.results import Results
 
 HILLSHADE, RESIDUALS = "hillshade", "residuals"
 
+_MAP_OPACITY = 0.75
 _FIRST_SHOWN = ("sensitivity", "response_slope", "covariate_slope")
 _VECTORS_SHOWN = ("points", "dropped_points", "boundaries", "zones", "window")
 
@@ -86,5 +86,5 @@ def _vector(layer: VectorLayer, shown: tuple[str, ...], number: int | None = Non
 
 def _translucent(entry: Layer | Branch) -> Layer | Branch:
     if isinstance(entry, Layer):
-        return replace(entry, opacity=MAP_OPACITY)
+        return replace(entry, opacity=_MAP_OPACITY)
     return replace(entry, entries=[_translucent(part) for part in entry.entries])

@@ -17,7 +17,7 @@ from geograd.io.text import file_stems, qgis_document
 from geograd.plots.labels import QUANTITIES
 from geograd.plots.preview import ENDS, Group, Window, map_names, split, windows
 from geograd.plots.relief import gradient_names, gradient_of, hillshade, steep
-from geograd.plots.scales import scale_for
+from geograd.plots.scales import RESIDUAL
 from geograd.report.results import Results
 
 if TYPE_CHECKING:
@@ -110,9 +110,8 @@ class RasterSet:
         if (gradient := gradient_of("covariate", results.preview.values())) is not None:
             jobs.append((None, HILLSHADE, self._shade(steep(gradient)), styles.hillshade_style()))
         if results.validation is not None and results.validation.l_function is not None:
-            residuals = results.validation.residuals
-            style = styles.raster_style(scale_for("residual", residuals.values))
-            jobs.append((None, RESIDUALS, self._residuals(residuals), style))
+            residuals = self._residuals(results.validation.residuals)
+            jobs.append((None, RESIDUALS, residuals, styles.raster_style(RESIDUAL)))
         layers = []
         with task("Compressing rasters", len(jobs)) as advance:
             for group, name, cog, style in jobs:

@@ -22,8 +22,7 @@ def child(parent: Element, tag: str, text: object = None, /, **attributes: objec
 def qgis_document(root: Element) -> str:
     """The text of a style or a project."""
     indent(root)
-    # QGIS evaluates what stands between [% and %] in a legend.
-    text = _NOT_IN_XML.sub("\ufffd", tostring(root, "unicode")).replace("[%", "[\u200b%")
+    text = _NOT_IN_XML.sub("\ufffd", tostring(root, "unicode"))
     return f"<!DOCTYPE qgis>\n{text}\n"
 
 

@@ -12,6 +12,7 @@ import geopandas as gpd
 import numpy as np
 import pandas as pd
 import pyogrio
+from matplotlib.colors import to_hex
 
 from geograd.geo.grid import Grid
 from geograd.io import styles
@@ -20,7 +21,7 @@ from geograd.plots.labels import number, surface_name
 from geograd.plots.panels import placed
 from geograd.plots.preview import Group
 from geograd.plots.relief import arrows, gradient_of
-from geograd.plots.scales import ARROW_COLOURS, FOLLOWS, OPPOSES, UNCLEAR, scale_for
+from geograd.plots.scales import ARROW_COLOURS, FOLLOWS, OPPOSES, RESIDUAL, UNCLEAR
 from geograd.report.results import Results
 
 GROUP_NUMBER = "group_number"
@@ -120,7 +121,7 @@ def _points_style(frame: gpd.GeoDataFrame, results: Results) -> Element:
     return styles.by_rule(
         [
             ("1", f"{column} = 1", styles.marker("#ffffff", size)),
-            ("0", f"{column} = 0", styles.marker("#111111", size)),
+            ("0", f"{column} = 0", styles.marker("#111111", size, edge="#ffffff")),
         ]
     )
 
@@ -150,16 +151,20 @@ def _zone_style(_: gpd.GeoDataFrame) -> Element:
     )
 
 
-def _residuals(frame: gpd.GeoDataFrame) -> Element:
-    scale = scale_for("residual", frame["residual"].to_numpy(float))
-    values, labels = scale.ticks(9)
-    colours = [colour for _, colour, _ in scale.stops()]
-    rules = [(f"below {labels[1]}", f'"residual" < {values[1]}', colours[0])]
-    for index in (2, 4, 6):
-        between = f'"residual" >= {values[index - 1]} AND "residual" < {values[index + 1]}'
-        rules.append((f"{labels[index - 1]} to {labels[index + 1]}", between, colours[index]))
-    rules.append((f"above {labels[7]}", f'"residual" >= {values[7]}', colours[8]))
-    return styles.by_rule([(text, rule, styles.marker(fill, 2.4)) for text, rule, fill in rules])
+def _residuals(_: gpd.GeoDataFrame) -> Element:
+    classes = [
+        ("above 2", '"residual" > 2', 3),
+        ("1 to 2", '"residual" > 1 AND "residual" <= 2', 1.5),
+        ("-1 to 1", 'abs("residual") <= 1', 0),
+        ("-2 to -1", '"residual" < -1 AND "residual" >= -2', -1.5),
+        ("below -2", '"residual" < -2', -3),
+    ]
+    return styles.by_rule(
+        [
+            (label, rule, styles.marker(to_hex(RESIDUAL.colours(np.array([typical]))[0]), 2.4))
+            for label, rule, typical in classes
+        ]
+    )
 
 
 def _boundary_style(frame: gpd.GeoDataFrame) -> Element:

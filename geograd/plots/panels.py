@@ -69,7 +69,7 @@ def draw_coordinates(axes: Axes, grid: Grid) -> None:
     sides = zip((axes.xaxis, axes.yaxis), (axes.get_xlim(), axes.get_ylim()), inches, strict=True)
     for axis, (low, high), length in sides:
         margin = min(0.2 / length, 0.3) * (high - low)
-        locator = MaxNLocator(max(int(length / 0.7), 1), steps=[1, 2, 5, 10], min_n_ticks=1)
+        locator = MaxNLocator(max(int(length / 0.55), 1), steps=[1, 2, 5, 10], min_n_ticks=1)
         ticks = [t for t in locator.tick_values(low, high) if low + margin <= t <= high - margin]
         axis.set_ticks(ticks, [f"{round(tick, 9):.10g}{degrees}" for tick in ticks])
     axes.tick_params(labelsize=6.5, length=2, width=0.5, pad=1.5, colors="#555555")
@@ -105,9 +105,10 @@ def draw_points(axes: Axes, xy: Array, filled: Array | None = None) -> None:
     step = max(math.ceil(len(xy) / _MOST_POINTS), 1)
     size = float(np.clip(2200 / max(len(xy), 1), 0.6, 9))
     colours = "white" if filled is None else np.where(filled[::step], "white", "black")
+    edges = "black" if filled is None else np.where(filled[::step], "black", "white").tolist()
     edge = 0.3 if size > 2 else 0
     x, y = xy[::step].T
-    axes.scatter(x, y, s=size, c=colours, edgecolors="black", linewidths=edge, zorder=4)
+    axes.scatter(x, y, s=size, c=colours, edgecolors=edges, linewidths=edge, zorder=4)
 
 
 def draw_arrows(axes: Axes, grid: Grid, gradient: Gradient, surface: str, across: int) -> None:
@@ -145,7 +146,7 @@ def draw_colour_bar(axes: Axes, scale: Scale, units: str) -> None:
     """A horizontal bar with its units, and words at the ticks that have a meaning."""
     norm = FuncNorm((scale.stretch, scale.shrink), scale.low, scale.high)
     extend = ("neither", "min", "max", "both")[scale.open_low + 2 * scale.open_high]
-    mappable = ScalarMappable(norm, scale.ramp)
+    mappable = ScalarMappable(norm, scale.colormap)
     bar = axes.figure.colorbar(mappable, cax=axes, orientation="horizontal", extend=extend)
     values, labels = scale.ticks(5)
     words = [scale.words.get(value, "") for value in values]

@@ -5,14 +5,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 from matplotlib import colormaps
-from matplotlib.colors import to_hex
+from matplotlib.colors import Colormap, ListedColormap, to_hex
 
 from geograd._types import Array
-from geograd.plots.labels import distinct_numbers
+from geograd.plots.labels import distinct_numbers, round_number
 
 FOLLOWS, OPPOSES, UNCLEAR = "#b2182b", "#2166ac", "#6e6e6e"
 ARROW_COLOURS = {"response": "#111111", "covariate": "#ffffff"}
-MAP_OPACITY = 0.8
 
 # Beyond this ratio of the limit to the typical value, a linear scale leaves a map blank.
 _SKEWED = 6.0
@@ -30,6 +29,12 @@ class Scale:
     open_high: bool = False
     words: dict[float, str] = field(default_factory=dict)
 
+    @property
+    def colormap(self) -> Colormap:
+        """The ramp. Red and blue stop short of black, so that outlines and relief show on them."""
+        trim = 0.06 if self.ramp.startswith("RdBu") else 0
+        return ListedColormap(colormaps[self.ramp](np.linspace(trim, 1 - trim, 257)))
+
     def stretch(self, values: Array) -> Array:
         """Values on the axis along which the colours are evenly spaced."""
         return np.sign(values) * np.sqrt(np.abs(values)) if self.root else values
@@ -42,7 +47,7 @@ class Scale:
         """RGBA from 0 to 1, transparent for NaN."""
         low, high = self.stretch(np.array([self.low, self.high]))
         position = (self.stretch(np.asarray(values, float)) - low) / (high - low)
-        return colormaps[self.ramp](np.clip(position, 0, 1))
+        return self.colormap(np.clip(position, 0, 1))
 
     def ticks(self, count: int) -> tuple[list[float], list[str]]:
         """Values that are evenly spaced in colour, and their labels."""
@@ -72,6 +77,9 @@ _FIXED = {
     "covariate_bearing": Scale("twilight", 0, 360, words=_COMPASS),
 }
 
+# Residuals are standardised, so fixed limits leave a good fit pale.
+RESIDUAL = Scale("PuOr_r", -4, 4, open_low=True, open_high=True)
+
 
 def scale_for(name: str, sample: Array) -> Scale:
     """The scale of a quantity, with limits that its few wildest values cannot move."""
@@ -82,7 +90,7 @@ def scale_for(name: str, sample: Array) -> Scale:
         values = np.zeros(1)
     if name == "sensitivity":
         return _diverging("RdBu_r", values, 0.95, ("opposes", "follows"))
-    if name.endswith(("_dx", "_dy", "_across", "residual")):
+    if name.endswith(("_dx", "_dy")):
         return _diverging("PuOr_r", values, 0.98)
     ramp = "YlOrBr" if name.endswith("_slope") else "cividis" if name == "covariate" else "viridis"
     return _sequential(ramp, values, from_zero=name.endswith("_slope"))
@@ -117,7 +125,7 @@ def _round_up(value: float) -> float:
 def _round_range(low: float, high: float) -> tuple[float, float]:
     # A surface that is flat to float32 precision still needs a ramp of some width.
     span = max(high - low, 1e-4 * abs(high)) or 1.0
-    unit = 10.0 ** math.floor(math.log10(span / 8))
+    unit = round_number(span / 14)
     start = math.floor(low / unit)
     steps = 4 * math.ceil(((low + span) / unit - start) / 4)
     return start * unit, (start + steps) * unit

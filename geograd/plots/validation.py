@@ -14,7 +14,7 @@ from geograd.geo.grid import Grid, grid_of
 from geograd.plots import panels
 from geograd.plots.canvas import house_style, new_figure
 from geograd.plots.relief import stretch_of
-from geograd.plots.scales import OPPOSES, scale_for
+from geograd.plots.scales import OPPOSES, RESIDUAL
 
 if TYPE_CHECKING:
     from geograd.analysis.validation import Validation
@@ -43,11 +43,10 @@ def plot_validation(validation: "Validation", shown: bool = True) -> Figure:
 
 def _residual_map(axes: Axes, bar: Axes, residuals: xr.DataArray) -> None:
     grid, values = grid_of(residuals), residuals.values
-    scale = scale_for("residual", values)
-    panels.draw_map(axes, grid, panels.data_bounds(grid, [values]), values, scale, None)
+    panels.draw_map(axes, grid, panels.data_bounds(grid, [values]), values, RESIDUAL, None)
     panels.draw_coordinates(axes, grid)
-    panels.draw_colour_bar(bar, scale, "positive: more points than fitted")
-    axes.set_title("Residuals", y=1, pad=4)
+    panels.draw_colour_bar(bar, RESIDUAL, "positive: more points than fitted")
+    axes.set_title("Standardised residuals", y=1, pad=4)
 
 
 def _l_function(axes: Axes, table: pd.DataFrame) -> None:
@@ -60,22 +59,22 @@ def _l_function(axes: Axes, table: pd.DataFrame) -> None:
     axes.plot(distance, excess["observed"], color="black", label="observed")
     axes.set(xlabel="distance r", ylabel="L(r) - r")
     axes.set_title("Clustering", y=1, pad=4)
-    axes.legend(loc="best", fontsize=7.5)
+    axes.margins(y=0.2)
+    axes.legend(loc="upper left", fontsize=7.5)
 
 
 def _site_residuals(axes: Axes, bar: Axes, sites: gpd.GeoDataFrame) -> None:
     values, xy = sites["residual"].to_numpy(float), shapely.get_coordinates(sites.geometry)
-    scale = scale_for("residual", values)
     size = float(np.clip(6000 / len(sites), 1, 22))
     edge = 0.25 if size > 4 else 0
     x, y = xy.T
-    axes.scatter(x, y, s=size, c=scale.colours(values), edgecolors="#444444", linewidths=edge)
+    axes.scatter(x, y, s=size, c=RESIDUAL.colours(values), edgecolors="#444444", linewidths=edge)
     (west, east), (south, north) = axes.get_xlim(), axes.get_ylim()
     grid = Grid(sites.crs, west, north, east - west, north - south, (1, 1))
     axes.set_aspect(stretch_of(grid))
     panels.draw_coordinates(axes, grid)
-    panels.draw_colour_bar(bar, scale, "positive: observed above predicted")
-    axes.set_title("Held-out residuals", y=1, pad=4)
+    panels.draw_colour_bar(bar, RESIDUAL, "positive: observed above predicted")
+    axes.set_title("Standardised held-out residuals", y=1, pad=4)
 
 
 def _predictions(axes: Axes, sites: gpd.GeoDataFrame) -> None:

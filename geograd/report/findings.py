@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 from scipy.special import ndtr
 
+from geograd.geo.frame import Frame
 from geograd.plots.labels import Attrs, counted, number, round_number, surface_name, unit_text
 from geograd.plots.preview import ZONE_INPUTS, Preview, gather, map_names, north_up
 from geograd.report.results import Results
@@ -51,7 +52,7 @@ def fit_sentences(fit: "Fit | Fits") -> list[str]:
     if "beta1" in table.index:
         found += _relationship(table.loc["beta1"], fit.posterior["beta1"].values, attrs)
     if "range_y" in table.index:
-        found.append(_range_sentence(table.loc["range_y"], attrs, "beta1" in table.index))
+        found.append(_range_sentence(table.loc["range_y"], fit, attrs))
     return found
 
 
@@ -61,14 +62,16 @@ def _relationship(beta1: pd.Series, draws: np.ndarray, attrs: Attrs) -> list[str
     if beta1["lower"] == beta1["upper"]:
         return [f"The effect of {x} was fixed beforehand, not estimated.", effect]
     rises = beta1["median"] > 0
-    chance = _chance(float(np.mean(draws > 0 if rises else draws < 0)))
+    sure = float(np.mean(draws > 0 if rises else draws < 0))
+    trend = f"{'rises' if rises else 'falls'} as {x} increases"
     if beta1["lower"] > 0 or beta1["upper"] < 0:
-        trend = f"Overall, {y} {'rises' if rises else 'falls'} as {x} increases"
-        return [f"{trend} (probability {chance}).", effect]
+        return [f"Overall, {y} {trend} ({_chance(sure)} sure).", effect]
+    if sure >= 0.9:
+        doubt = "but the data do not rule out that there is no relationship"
+        return [f"Overall, {y} probably {trend} ({_chance(sure)} sure), {doubt}.", effect]
     return [
         f"There is no clear overall relationship between {y} and {x}.",
-        f"The data allow either sign: the probability that {y} {'rises' if rises else 'falls'} as "
-        f"{x} increases is {chance}.",
+        f"The data allow either sign: it is only {_chance(sure)} sure that {y} {trend}.",
         effect,
     ]
 
@@ -109,13 +112,18 @@ def _distance(value: float, attrs: Attrs) -> str:
     return f"{number(value / 1000, 2)} km" if value >= 1000 else f"{number(value, 2)} m"
 
 
-def _range_sentence(reach: pd.Series, attrs: Attrs, explained: bool) -> str:
-    middle, low, high = (_distance(reach[key], attrs) for key in ("median", "lower", "upper"))
+def _range_sentence(reach: pd.Series, fit: "Fit", attrs: Attrs) -> str:
     subject = f"The variation in {surface_name('response', attrs)}"
-    if explained:
+    if "covariate_name" in attrs:
         subject = f"The variation that {surface_name('covariate', attrs)} does not explain"
+    points = fit.points
+    bounds = points.total_bounds
+    corners = Frame.around(points.crs, bounds).to_plane(bounds.reshape(2, 2))
+    if reach["median"] > math.dist(*corners):
+        return f"{subject} is a broad trend across the whole area."
+    middle, low, high = (_distance(reach[key], attrs) for key in ("median", "lower", "upper"))
     interval = "" if low == high else f" (95% interval {low} to {high})"
-    return f"{subject} comes in patches about {middle} across{interval}."
+    return f"{subject} is alike over distances of up to about {middle}{interval}."
 
 
 def _group_sentences(fits: "Fits") -> list[str]:
@@ -188,10 +196,10 @@ def zone_sentences(results: Results) -> list[str]:
         return [f"For {count} there are zones where {y} clearly follows or opposes {x}. {caveat}"]
     shares = zone_shares(preview, None)
     (main, most), (other, least) = sorted(shares.items(), key=lambda item: -item[1])
-    second = f"on {share_text(least)}" if least else "nowhere"
+    second = f", and {other} it on {share_text(least)}" if least else ""
     rest = "; elsewhere the data cannot tell" if most + least < 1 else ""
     return [
-        f"Locally, {y} clearly {main} {x} on {share_text(most)} of the mapped area, and {other} it "
+        f"Locally, {y} clearly {main} {x} on {share_text(most)} of the mapped area"
         f"{second}{rest}. {caveat}"
     ]
 
