@@ -110,3 +110,12 @@ def test_a_large_poisson_pattern_is_thinned_and_has_standard_residuals():
     assert np.array_equal(residuals.isnull(), AREA == 0)
     assert np.unravel_index(np.nanargmax(residuals), GRID.shape) == (31, 6)
     assert residuals[:, 12:].std() == pytest.approx(1, abs=0.2)
+
+
+def test_replicates_keep_a_fine_trend_under_a_long_range():
+    rng = np.random.default_rng(0)
+    trend = rng.normal(0, 1.5, GRID.shape)
+    cells = np.repeat(GRID.centres(), rng.poisson(0.3 * np.exp(trend)).ravel(), axis=0)
+    xy = cells + rng.uniform(-0.125, 0.125, cells.shape)
+    assert check_pattern(pattern_of(xy, 0.01, 0.15, trend))[2]
+    assert not check_pattern(pattern_of(xy, 0.01, 0.15))[2]

@@ -21,6 +21,7 @@ _DISTANCES = 32
 _NEAR_POINTS, _FAR_POINTS = 4000, 400
 _NEAR_PAIRS = 10_000
 _POINTS_PER_KERNEL = 25
+_BLOCK = 0.3  # times 1 / phi
 
 
 @dataclass(frozen=True)
@@ -87,8 +88,8 @@ class _LFunction:
 
     @classmethod
     def suiting(cls, sample: Array, pattern: Pattern, draws: Array) -> "_LFunction":
-        trend = sum(_chances(pattern, pattern.trend[draw]) for draw in draws)
-        trend, pairs = np.asarray(trend), len(sample) * (len(sample) - 1) / 2
+        trend = np.mean([_chances(pattern, pattern.trend[draw]) for draw in draws[::4]], axis=0)
+        pairs = len(sample) * (len(sample) - 1) / 2
         crowding = np.pi * pairs * pair_density(trend, pattern.spacing, np.zeros(1))[0]
         longest = longest_distance(pattern.area, pattern.spacing)
         distances = np.geomspace(min(np.sqrt(5 / crowding), longest / 4), longest, _DISTANCES)
@@ -118,12 +119,23 @@ def _replicates(
     pattern: Pattern, count: int, draw: int, rng: np.random.Generator
 ) -> Iterator[Array]:
     kernel = Matern(*(float(value[draw]) for value in (pattern.sigma2, pattern.phi, pattern.nu)))
-    field = LatticeField(kernel, pattern.grid.shape, pattern.spacing)
+    chances = _chances(pattern, pattern.trend[draw])
+    # The trend keeps every cell, but w_y is held constant over blocks small beside its range.
+    side = int(np.clip(_BLOCK / (kernel.phi * max(pattern.spacing)), 1, min(chances.shape)))
+    chances = np.pad(chances, [(0, -length % side) for length in chances.shape])
+    rows, columns = (length // side for length in chances.shape)
+    by_block = chances.reshape(rows, side, columns, side).swapaxes(1, 2).reshape(-1, side**2)
+    shares, running = by_block.sum(axis=1), np.r_[0, by_block.cumsum()]
+    dx, dy = pattern.spacing
+    field = LatticeField(kernel, (rows, columns), (side * dx, side * dy))
     for _ in range(_REPEATS):
-        chances = _chances(pattern, pattern.trend[draw] + field.draw(rng, gradient=False)[0])
-        row, column = np.divmod(
-            rng.choice(chances.size, count, p=chances.ravel()), chances.shape[1]
-        )
+        w = np.where(shares > 0, field.draw(rng, gradient=False).ravel(), -np.inf)
+        weights = shares * np.exp(w - w.max())
+        block = rng.choice(len(weights), count, p=weights / weights.sum())
+        first = block * side**2
+        cell = np.searchsorted(running, running[first] + shares[block] * rng.random(count))
+        within = np.clip(cell - 1 - first, 0, side**2 - 1)
+        row, column = side * np.array(np.divmod(block, columns)) + np.divmod(within, side)
         yield (np.c_[column, row] + rng.random((count, 2))) * pattern.spacing
 
 
