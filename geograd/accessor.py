@@ -147,6 +147,6 @@ def _checked(fit: Any) -> Fit:
 
     if not isinstance(fit, Fit):
         raise GeogradError(
-            f"This needs a Fit, not a {type(fit).__name__}. Make one with raster.spgrad.fit(points)."
+            f"This needs a Fit, not a {type(fit).__name__}. Make one with raster.spgrad.fit(...)."
         )
     return fit

@@ -94,5 +94,5 @@ def by_surface(adjust: Any) -> dict[str, dict[str, xr.DataArray]]:
         if set(full) <= set(SURFACES) and all(isinstance(own, Mapping) for own in full.values()):
             return {side: {str(k): v for k, v in full.get(side, {}).items()} for side in SURFACES}
     raise GeogradError(
-        'adjust must be {name: raster}, or {"response": {name: raster}, "covariate": {name: raster}}.'
+        'adjust must be {name: raster}, or {"response": {name: raster}, "covariate": {...}}.'
     )

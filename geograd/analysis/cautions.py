@@ -43,9 +43,9 @@ def about_prediction(posterior: Posterior, variance: float, name: str) -> None:
     if share > 0.1:
         warn(
             f"{name} is uncertain where the response was observed, enough to cause "
-            f"{min(share, 1):.0%} of the unexplained variance. The fit counts that as the response's "
-            "own variation, so sensitivities may be too weak. Measure it nearer the sites, or "
-            "use a finer raster."
+            f"{min(share, 1):.0%} of the unexplained variance. The fit counts that as the "
+            "response's own variation, so sensitivities may be too weak. Measure it nearer the "
+            "sites, or use a finer raster."
         )
 
 
@@ -53,15 +53,16 @@ def _about_range(problem: Problem, posterior: Posterior, parameter: str, name: s
     data, prior = problem.data, problem.parameters.free["phi"]
     phi, nu = (float(np.median(posterior.parameters[key])) for key in ("phi", "nu"))
     reach = float(range_factor(nu)) / phi
+    about = np.format_float_positional(reach, 2, fractional=False, trim="-")
     if reach < 2 * _spacing(data):
         warn(
-            f"The range of {name}, {reach:.3g}, is as short as the data can resolve, so its "
+            f"The range of {name}, about {about}, is as short as the data can resolve, so its "
             "gradients rest largely on the prior. Denser data or a finer resolution would help."
         )
     # The cells of a raster fix its gradients however long its range is.
-    elif reach > 2 * data.extent and data.levels is None:
+    elif reach > 2 * data.extent and data.blocks is None:
         warn(
-            f"The range of {name}, {reach:.3g}, is longer than the data can resolve. Gradients "
+            f"The range of {name}, about {about}, is longer than the data can resolve. Gradients "
             f"inside the area hold, but not {parameter} itself or anything far outside."
         )
     elif np.isfinite(prior.high) and (phi > 0.95 * prior.high or phi < 1.05 * prior.low):

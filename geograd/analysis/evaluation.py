@@ -109,7 +109,8 @@ def _summaries(
     if drawn := [name for name in found if name not in normal]:
         drawers = {name: own.shared(rows, dtype) for name, own in local.items()}
         first = next(iter(local.values()))
-        beta1, step = first.ensemble[:, -1].astype(dtype), _NUMBERS // len(first.normals)
+        beta1: Array = first.ensemble[:, -1].astype(dtype)
+        step = _NUMBERS // len(first.normals)
         for start in range(0, len(first.design[rows]), step):
             draws = {name: draw(slice(start, start + step)) for name, draw in drawers.items()}
             with np.errstate(all="ignore"):

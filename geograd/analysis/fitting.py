@@ -8,6 +8,7 @@ import xarray as xr
 
 from geograd._errors import GeogradError, note, recording
 from geograd._parallel import serial_blas
+from geograd._types import Array
 from geograd._version import __version__
 from geograd.analysis import cautions
 from geograd.analysis.adjustments import Adjustments
@@ -77,7 +78,7 @@ def fit_response(ground: Groundwork, sites: Sites) -> Analysis:
         sites.report()
         if ground.cells is None:
             terms = Terms(adjustments, ground.covariate).at(Places(study.frame, sites.xy))
-            data = Data(study.family, study.frame.to_plane(sites.xy), sites.values, terms[:, :-1])
+            data = _measurements(study.family, study.frame, sites, terms[:, :-1])
             data = without_copies(data, name, options.priors.get("tau2") == 0)
         else:
             terms, data = ground.cells.terms, ground.cells.data(study.frame, sites.xy)
@@ -180,7 +181,7 @@ def _covariate(
         )
     else:
         design = adjustments.design(Places(frame, source.xy))
-        data = Data("gaussian", frame.to_plane(source.xy), source.values, design)
+        data = _measurements("gaussian", frame, source, design)
         data = without_copies(data, name, options.priors.get("tau2_x") == 0)
     problem = _problem(
         data, "covariate", coefficient_names("covariate", adjustments, False), options
@@ -193,6 +194,11 @@ def _covariate(
         return PointSurface(posterior, adjustments)
     stencil = Stencil(*posterior.typical, spacing, terrace).tuned(min(source.grid.shape))
     return RasterSurface(posterior, adjustments, source, stencil)
+
+
+def _measurements(family: str, frame: Frame, sites: Sites, design: Array) -> Data:
+    assert sites.values is not None
+    return Data(family, frame.to_plane(sites.xy), sites.values, design)
 
 
 def _require_enough(problem: Problem, count: int, name: str) -> None:

@@ -91,11 +91,13 @@ def _report(
         )
     if skipped:
         warn(
-            f"Skipped {len(skipped)} of {len(fits) + len(skipped)} groups: {_listed(skipped)}. `skipped` and the table say why."
+            f"Skipped {len(skipped)} of {len(fits) + len(skipped)} groups: {_listed(skipped)}. "
+            "`skipped` and the table say why."
         )
     if noted := [name for name, fit in fits.items() if len(fit.notes) > len(ground.notes)]:
         warn(
-            f"The fits of {_listed(noted)} have notes of their own: see each one's `notes`, or the report."
+            f"The fits of {_listed(noted)} have notes of their own: "
+            "see each one's `notes`, or the report."
         )
 
 

@@ -56,9 +56,10 @@ class Cells:
         number[tuple(self.index.T)] = np.arange(len(self.index))
         held = number[tuple(self.grid.cell(xy).clip(0, np.subtract(self.grid.shape, 1)).T)]
         if (held < 0).any():
-            held[held < 0] = KDTree(self.index).query(self.grid.index(xy[held < 0]) + np.array([1e-3, 2e-3]))[
-                1
-            ]
+            strays = self.grid.index(xy[held < 0]) + np.array([1e-3, 2e-3])
+            held[held < 0] = KDTree(self.index).query(strays)[1]
+                self.grid.index(xy[held < 0]) + np.array([1e-3, 2e-3])
+            )[1]
         return np.bincount(held, minlength=len(self.index)).astype(float)
 
     def spread(self, values: Array) -> Array:

@@ -51,7 +51,7 @@ def sample_points(
     layer = as_layer(points, "points")
     if count * len(layer) > MOST_DRAWS:
         raise GeogradError(
-            f"{count:,} draws at {len(layer):,} points are past the limit of {MOST_DRAWS:,} in all. "
+            f"{count:,} draws at {len(layer):,} points are past the limit of {MOST_DRAWS:,}. "
             "Ask for fewer, or use `at` if they need not be joint."
         )
     xy = locations(layer, analysis.frame.crs, analysis.frame.origin[0])

@@ -13,7 +13,7 @@ from geograd._types import Array
 from geograd.analysis.adjustments import Adjustments, by_surface
 from geograd.analysis.options import FAMILIES, Options
 from geograd.analysis.places import Places
-from geograd.geo.crs import as_crs, reproject, require_same_crs_presence
+from geograd.geo.crs import as_crs, full_turn, reproject, require_same_crs_presence
 from geograd.geo.frame import Frame
 from geograd.geo.grid import Bounds, Grid
 from geograd.geo.points import Sites, as_layer, as_points
@@ -25,7 +25,7 @@ MOST_POINTS, MOST_CELLS = 5_000_000, 10**10
 HELD = 4_000_000
 """A raster of up to this many cells is copied into the fit. A larger one stays where it is."""
 
-_CELLS_ACROSS = 160
+_CELLS_ACROSS = 128
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +55,8 @@ def line_up(
     _check_count(len(layer), options.method)
     raster = as_raster(covariate) if isinstance(covariate, xr.DataArray) else None
     crs = as_crs(layer.crs) if raster is None else raster.grid.crs
+    if raster is not None and full_turn(crs):
+        raster = raster.facing(as_points(layer, None, crs).xy[:, 0])
     near = None if raster is None else raster.grid.bounds
     sites = as_points(layer, response, crs, near, classes=family in (None, "probit"))
     family = _family(family, sites)
@@ -193,8 +195,8 @@ def _family(family: str | None, sites: Sites) -> str:
     wrong = (sites.values < 0) | (sites.values != np.rint(sites.values))
     if family == "poisson" and wrong.any():
         raise GeogradError(
-            f'family="poisson" needs counts, but {sites.column!r} holds {sites.values[wrong][0]:g}. '
-            'Use family="gaussian" for measurements.'
+            f'family="poisson" needs counts, but {sites.column!r} holds '
+            f'{sites.values[wrong][0]:g}. Use family="gaussian" for measurements.'
         )
     return family or ("probit" if sites.binary else "gaussian")
 
@@ -215,7 +217,7 @@ def _bounds(xy: Array) -> Bounds:
 
 def _off(grid: Grid, xy: Array) -> Array:
     cells = grid.cell(xy)
-    return ((cells < 0) | (cells >= grid.shape)).any(axis=1)
+    return np.asarray(((cells < 0) | (cells >= grid.shape)).any(axis=1))
 
 
 def _hull(xy: Array) -> Area:
@@ -233,7 +235,8 @@ def _valid_window(raster: Raster, xy: Array) -> Area:
     if share < 0.85 * (1 - 8 / 3 * np.log(len(xy)) / len(xy)):
         warn(
             f"No window was given, and the points span only {share:.0%} of the raster. All of it "
-            "is taken as surveyed, so the rest counts as empty. Give the surveyed area as the window."
+            "is taken as surveyed, so the rest counts as empty. Give the surveyed area as the "
+            "window."
         )
     else:
         note("No window was given, so the raster's valid area is taken as the surveyed area.")
@@ -244,8 +247,8 @@ def _grid_over(bounds: Bounds, frame: Frame, resolution: float | None) -> Grid:
     sides = np.array([bounds[2] - bounds[0], bounds[3] - bounds[1]])
     if not sides.any():
         raise GeogradError("All the points are at one place. A gradient needs sites spread out.")
-    unit = np.array(frame.cell_size(Grid.over(bounds, *[sides.max() / 1e4] * 2, frame.crs)))
-    unit /= sides.max() / 1e4
+    tiny = float(sides.max()) / 1e4
+    unit = np.array(frame.cell_size(Grid.over(bounds, tiny, tiny, frame.crs))) / tiny
     cell = (resolution or (sides * unit).max() / _CELLS_ACROSS) / unit
     return require_size(Grid.over(bounds, cell[0], cell[1], frame.crs))
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -89,7 +90,7 @@ def _probes(frame: Frame, grid: Grid, sites: Array) -> Places:
     places = Places.on(
         frame, grid, np.vstack([at_sites.clip(0, np.subtract(grid.shape, 1)), anywhere])
     )
-    return places.only(np.isfinite(places.xy).all(axis=1))
+    return places.only(np.isfinite(places.xy[:, 0]))
 
 
 def _errors(table: Array, exact: Array, loadings: Array) -> Array:
@@ -180,7 +181,7 @@ Surface = PointSurface | RasterSurface
 
 def mean_and_variance(local: Local) -> tuple[Array, Array]:
     """Of the surface's value at each place."""
-    parts = []
+    parts: list[Any] = []
     for start in range(0, len(local.design), 2048):
         rows = slice(start, start + 2048)
         if local.design.shape[1]:

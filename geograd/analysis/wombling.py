@@ -77,13 +77,15 @@ def _pieces(
     """A row for each of the equal pieces, no longer than `longest`, of every line."""
     if sum(path.length for own in paths for path in own) > _MOST_ROWS * longest:
         raise GeogradError(f"That makes over {_MOST_ROWS:,} pieces. Give a longer segment_length.")
-    rows, pieces = [], []
+    rows: list[int] = []
+    pieces: list[Any] = []
     for row, own in enumerate(paths):
         cuts = [
             (p, np.linspace(0, p.length, int(np.ceil(p.length / longest - 1e-6)) + 1)) for p in own
         ]
         found = [substring(p, a, b) for p, at in cuts for a, b in pairwise(at)] or [None]
-        rows, pieces = rows + [row] * len(found), pieces + found
+        rows += [row] * len(found)
+        pieces += found
     frame = analysis.frame
     shapes = shapely.transform(
         np.array(pieces, object), lambda xy: reproject(frame.to_map(xy), frame.crs, layer.crs)
@@ -144,7 +146,7 @@ def _spacing(analysis: Analysis) -> float:
 
 
 def _steps(paths: list[Any], spacing: float, analysis: Analysis) -> tuple[Array, Array, bool]:
-    """The valid midpoints of short steps, their left normals times their lengths, and if all are."""
+    """The valid midpoints of short steps, their left normals by length, and if all are."""
     spacing = max(spacing, sum(path.length for path in paths) / _BATCH)
     corners = [
         shapely.get_coordinates(shapely.segmentize(path.simplify(spacing / 50), spacing))

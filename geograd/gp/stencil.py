@@ -141,7 +141,7 @@ class Stencil:
         box, tile = self.box, self.box * _TILE
         start, stop = low // tile * _TILE - self.radius, (high // tile + 1) * _TILE + self.radius
         cells = read(*map(slice, (start * box).tolist(), (stop * box).tolist()))
-        valid = np.isfinite(cells).all(axis=-1)
+        valid = np.asarray(np.isfinite(cells).all(axis=-1))
         values, counts, centres = np.where(valid[..., None], cells, 0), valid, None
         if box > 1:
             places = np.moveaxis(np.indices(valid.shape), 0, -1) + start * box

@@ -1,10 +1,11 @@
 """The Gaussian likelihood of many sites, as blocks that each depend on a few earlier sites.
 
 Sites are ordered from a sparse scatter to the full set, so that long lags count as well as short
-ones. With one level of sites there is one block, and the likelihood is exact.
+ones. Few sites make one block, and the likelihood is exact.
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -15,56 +16,65 @@ from geograd._types import Array
 from geograd.gp import lapack
 from geograd.gp.dense import DENSE_SITES
 from geograd.gp.matern import Matern
-from geograd.gp.partition import partition, split_by
+from geograd.gp.partition import partition
 from geograd.gp.solver import JITTER
 
 _BLOCK, _NEAR, _FAR = 64, 56, 24
 _BATCH = 8
 
+Blocks = Sequence[tuple[Array, Array]]
+"""For each block, the numbers of the sites that it is conditioned on and of its own."""
+
 
 class Vecchia:
-    """Whitens `columns` at `sites`. `levels` lists the sites from the sparsest scatter on."""
+    """Whitens `columns` at `sites`. Blocks that are laid out alike share one factorisation."""
 
-    def __init__(self, sites: Array, columns: Array, levels: Sequence[Array] | None = None) -> None:
-        blocks = _blocks(sites, _scatter(len(sites)) if levels is None else levels)
-        self._batches = []
-        shapes = np.array([len(given) * len(sites) + len(own) for given, own in blocks])
-        for alike in split_by(shapes):
-            given, own = blocks[alike[0]]
-            size = len(given) + len(own)
+    def __init__(self, sites: Array, columns: Array, blocks: Blocks | None = None) -> None:
+        alike: dict[tuple[int, int], dict[bytes, list[Array]]] = {}
+        unit = 1e-9 * (np.ptp(sites) or 1)
+        for given, own in _blocks(sites, _scatter(len(sites))) if blocks is None else blocks:
+            members = np.concatenate([given, own])
+            layout = np.rint((sites[members] - sites[members[0]]) / unit + 0.1).tobytes()
+            alike.setdefault((len(given), len(members)), {}).setdefault(layout, []).append(members)
+        self._batches, self.cost = [], 3e-4
+        for (known, size), layouts in alike.items():
             low, high = np.triu_indices(size, 1)
-            triangle = high * (size + columns.shape[1]) + low
-            for start in range(0, len(alike), _BATCH):
-                members = [np.concatenate(blocks[i]) for i in alike[start : start + _BATCH]]
-                distance = np.array([pdist(sites[member]) for member in members])
-                values = columns[np.array(members)].transpose(0, 2, 1)
-                self._batches.append((len(given), triangle, distance, values))
-        sizes = np.array([len(given) + len(own) for given, own in blocks], float)
-        self.cost = float(3e-4 + (6e-9 * sizes**2 + 1.2e-11 * sizes**3).sum())
+            triangle, groups = high * size + low, list(layouts.values())
+            for start in range(0, len(groups), _BATCH):
+                batch = groups[start : start + _BATCH]
+                distance = np.array([pdist(sites[group[0]]) for group in batch])
+                values = columns[np.concatenate(batch)].transpose(0, 2, 1).copy()
+                counts = np.array([len(group) for group in batch])
+                self._batches.append(_Batch(known, triangle, distance, values, counts))
+            self.cost += len(groups) * (5e-5 + 6e-9 * size**2 + 1.2e-11 * size**3)
 
     def whiten(self, kernel: Matern, noise: float) -> tuple[float, Array]:
         """``log |C|`` and the matrix ``columns' C^-1 columns``."""
         variance = kernel.sigma2 * (1 + JITTER) + noise
         run = imap if len(self._batches) > 64 else map
-        parts = list(run(lambda batch: _whiten(kernel, variance, *batch), self._batches))
+        parts = list(run(lambda batch: batch.whiten(kernel, variance), self._batches))
         return sum(part[0] for part in parts), np.sum([part[1] for part in parts], axis=0)
 
 
-def _whiten(
-    kernel: Matern, variance: float, given: int, triangle: Array, distance: Array, values: Array
-) -> tuple[float, Array]:
-    count, width, size = values.shape
-    # The columns border the covariance, so that factorising it also solves for them.
-    matrices = np.zeros((count, size + width, size + width))
-    flat = matrices.reshape(count, -1)
-    diagonal = flat[:, :: size + width + 1]
-    diagonal[:, :size], diagonal[:, size:] = variance, 1e200
-    matrices[:, size:, :size] = values
-    for matrix, row, covariance in zip(matrices, flat, kernel(distance), strict=True):
-        row[triangle] = covariance
-        lapack.cholesky(matrix)
-    white = matrices[:, size:, given:size]
-    return 2 * np.log(diagonal[:, given:size]).sum(), np.einsum("bik,bjk->ij", white, white)
+class _Batch(NamedTuple):
+    """Layouts of one size, and the columns of the `counts` blocks that have each."""
+
+    known: int
+    triangle: Array
+    distance: Array
+    values: Array
+    counts: Array
+
+    def whiten(self, kernel: Matern, variance: float) -> tuple[float, Array]:
+        size, white = self.values.shape[-1], self.values.copy()
+        flat = np.empty((len(self.counts), size * size))
+        flat[:, :: size + 1] = variance
+        parts = np.split(white, np.cumsum(self.counts[:-1]))
+        for row, covariance, part in zip(flat, kernel(self.distance), parts, strict=True):
+            row[self.triangle] = covariance
+            lapack.whiten(part, lapack.cholesky(row.reshape(size, size)))
+        sds, own = flat[:, :: size + 1][:, self.known :], white[..., self.known :]
+        return 2 * self.counts @ np.log(sds).sum(axis=1), (own @ own.mT).sum(axis=0)
 
 
 def _scatter(count: int) -> list[Array]:
@@ -74,8 +84,7 @@ def _scatter(count: int) -> list[Array]:
     return np.split(np.random.default_rng(0).permutation(count), sizes)
 
 
-def _blocks(sites: Array, levels: Sequence[Array]) -> list[tuple[Array, Array]]:
-    """For each block, the sites that it is conditioned on and its own."""
+def _blocks(sites: Array, levels: Sequence[Array]) -> Blocks:
     blocks = [(levels[0][:0], levels[0])]
     rank = np.zeros(len(sites), np.intp)
     keys = np.round((sites - sites.min(axis=0)) / (np.ptp(sites, axis=0).max() or 1), 7)

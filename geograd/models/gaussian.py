@@ -1,13 +1,11 @@
 """A response measured with normal noise."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from geograd._types import Array
 from geograd.gp.priors import Theta
 from geograd.gp.solver import JITTER, Observations
-from geograd.gp.vecchia import Vecchia
+from geograd.gp.vecchia import Blocks, Vecchia
 from geograd.models.latent import Conditioner, Joint
 from geograd.models.model import Evidence, Sites
 from geograd.models.regression import Regression
@@ -21,12 +19,12 @@ class GaussianModel:
         sites: Array,
         values: Array,
         regression: Regression,
-        levels: Sequence[Array] | None = None,
+        blocks: Blocks | None = None,
         rows: Array | slice = slice(None),
     ) -> None:
         self.regression, self._sites = regression, sites[rows]
         self._columns = np.column_stack([values - regression.offset, regression.columns])[rows]
-        self._vecchia = Vecchia(self._sites, self._columns, levels)
+        self._vecchia = Vecchia(self._sites, self._columns, blocks)
         self.cost = self._vecchia.cost
 
     def evidence(self, theta: Theta, start: Sites | None = None, final: bool = False) -> Evidence:

@@ -18,7 +18,7 @@ from geograd.models.posterior import DRAWS, Posterior, shared_normals
 from geograd.models.problem import Problem
 
 _CHAINS, _LENGTH = 4, 1000
-_SECONDS = 0.35
+_SECONDS = 0.15
 """The planned cost of exploring the parameters, for each parameter."""
 
 
@@ -29,7 +29,7 @@ def infer(problem: Problem, method: str, seed: int, stream: int, title: str) -> 
         with serial_blas:
             with task(f"Fitting {title}", 40 * size + 1) as advance:
                 found = plan(problem, advance)
-            budget = _budget(found.density.model, size)
+            budget = size * _budget(problem, found.density.model.cost)
             with task(f"Weighing the parameters of {title}", budget) as found.density.advance:
                 draws = integration.sample(
                     found.density, found.peak, budget, _CHAINS * _LENGTH, seed
@@ -49,15 +49,17 @@ def infer(problem: Problem, method: str, seed: int, stream: int, title: str) -> 
         ) from error
 
 
-def _budget(model: Model, size: int) -> int:
-    return size * int(np.clip(_SECONDS / model.cost, 4 if model.cost > 0.25 else 10, 120))
+def _budget(problem: Problem, cost: float) -> int:
+    """Evaluations for each parameter. A raster's many cells leave a nearly normal posterior."""
+    most = 80 if problem.data.blocks is None else 16
+    return int(np.clip(_SECONDS / cost, 4 if cost > 0.25 else 10, most))
 
 
 def _component_count(draws: Array, found: Plan, count: int) -> int:
-    """One where the parameters are known to 10%: their spread then adds 0.1% to a variance."""
-    if not draws.shape[1] or (count > 1000 and draws.std(axis=0).max() < 0.1):
+    """One where the parameters are known to 15%: their spread then adds 0.2% to a variance."""
+    if not draws.shape[1] or (count > 1000 and draws.std(axis=0).max() < 0.15):
         return 1
-    if count <= 250 and found.lattice is None:
+    if count <= 120 and found.lattice is None:
         return 16
     return 8 if count <= 1000 or (found.lattice and found.density.model.cost < 0.03) else 4
 

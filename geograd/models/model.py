@@ -35,7 +35,7 @@ class Model(Protocol):
     """Roughly the seconds that `evidence` takes."""
 
     def evidence(self, theta: Theta, start: Sites | None = None, final: bool = False) -> Evidence:
-        """`start` is from nearby parameters. `final` asks for sites that are fit to predict from."""
+        """`start` is from nearby parameters. `final` asks for sites fit to predict from."""
 
     def observations(self, theta: Theta, evidence: Evidence) -> Observations:
         """Data on w: the response less its offset, then the regression's columns."""

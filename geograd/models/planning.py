@@ -27,7 +27,7 @@ _THREADED = 2e-3
 
 
 class Density:
-    """The log posterior of a model's covariance parameters. Each call starts from the best so far."""
+    """The log posterior of the covariance parameters. Each call starts from the best so far."""
 
     def __init__(
         self, model: Model, parameters: Parameters, advance: Advance, sites: Sites | None = None
@@ -103,8 +103,8 @@ class _Planner:
     def _gaussian(self) -> Plan:
         data, regression = self._data, self._problem.regression
         count = len(data.sites)
-        if count <= DENSE_SITES or data.levels is not None:
-            return self._climb(GaussianModel(data.sites, data.values, regression, data.levels))
+        if count <= DENSE_SITES or data.blocks is not None:
+            return self._climb(GaussianModel(data.sites, data.values, regression, data.blocks))
         rows = np.sort(np.random.default_rng(0).permutation(count)[:_PILOT_SITES])
         pilot = self._climb(GaussianModel(data.sites, data.values, regression, rows=rows))
         # Sites much denser than the detail that they show are better summed up on a lattice.

@@ -1,6 +1,6 @@
 """One surface to be fitted: its data and its priors, with defaults that scale with the data."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -11,6 +11,7 @@ from scipy import special
 from geograd._types import Array
 from geograd.gp.matern import range_factor
 from geograd.gp.priors import Parameters, Prior, decay_prior, variance_prior
+from geograd.gp.vecchia import Blocks
 from geograd.models.regression import Normal, Regression
 
 
@@ -19,7 +20,7 @@ class Data:
     """Values at sites, and the columns of the trend there, the first being all ones.
 
     A point pattern comes as counts in cells of `spacing`, with their areas as `exposure`.
-    `levels` orders the sites for `Vecchia`; the nugget is known to be at least `least_noise`.
+    A raster's cells come in `blocks`. The nugget is known to be at least `least_noise`.
     """
 
     family: str
@@ -28,7 +29,7 @@ class Data:
     design: Array
     exposure: Array | None = None
     spacing: Array | None = None
-    levels: Sequence[Array] | None = None
+    blocks: Blocks | None = None
     least_noise: float = 0.0
 
     @property

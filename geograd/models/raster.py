@@ -1,18 +1,20 @@
-"""The model of a raster: fitted to a bounded sample of its cells, and applied as a stencil."""
+"""The sample of a raster's cells that its process is fitted to.
+
+Anchors on a coarse lattice give the long lags, and a patch round each gives the short ones. A
+patch is conditioned on its own anchor and the eight nearest, so nearly all are laid out alike.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
 
 from geograd._errors import GeogradError
 from geograd._types import Array
-from geograd.gp.dense import DENSE_SITES
 from geograd.gp.stencil import Reader
 from geograd.models.problem import Data
 
-_SCATTER, _PATCHES, _SIDE = 240, 56, 6
-_WHOLE = 4_000_000
+_ANCHORS, _SIDE, _BROKEN = 160, 8, 12
+_ALL_CELLS = 300
 
 
 class Sample(NamedTuple):
@@ -22,74 +24,70 @@ class Sample(NamedTuple):
     terrace: int
 
 
+class _Patches(NamedTuple):
+    """Cells (patch, side, side, 2) and their layers, round anchors `gap` cells apart."""
+
+    cells: Array
+    layers: Array
+    gap: int
+
+
 def sample_raster(read: Reader, shape: tuple[int, int], spacing: tuple[float, float]) -> Sample:
-    """Patches for the short lags and a scatter for the long. Layers after the first are trend."""
-    if shape[0] * shape[1] <= _WHOLE:
-        read = _from_memory(read(slice(0, shape[0]), slice(0, shape[1])))
-    scatter, layers = _scatter(read, shape)
-    centres = scatter[:_PATCHES]
-    patches = [_patch(read, centre, 1) for centre in centres]
-    step, terrace = _rounding(np.array([values[..., 0] for _, values in patches]))
+    """Layers after the first are the columns of the trend."""
+    patches = _patches(read, shape, 1)
+    step, terrace = _rounding(patches.layers[..., 0])
     terrace = min(terrace, max(min(shape) // 12, 1))
     if terrace > 1:
         # Along a terrace the errors of rounding are alike, and would pass for relief.
-        patches = [_patch(read, centre // terrace * terrace, terrace) for centre in centres]
-        scatter = scatter // terrace * terrace
-        layers = np.array([_patch(read, cell, 1)[1][_SIDE // 2, _SIDE // 2] for cell in scatter])
-    cells = np.vstack([scatter, *[index.reshape(-1, 2) for index, _ in patches]])
-    layers = np.vstack([layers, *[values.reshape(_SIDE**2, -1) for _, values in patches]])
-    kept = np.sort(np.unique(cells, axis=0, return_index=True)[1])
-    kept = kept[np.isfinite(layers[kept]).all(axis=1)]
-    coarse, order = np.count_nonzero(kept < len(scatter)), np.arange(len(kept))
-    design = np.column_stack([np.ones(len(kept)), layers[kept, 1:]])
-    sites = cells[kept, ::-1] * np.array([spacing[0], -spacing[1]])
-    levels = [order] if len(kept) <= DENSE_SITES // 3 else np.split(order, [coarse])
-    data = Data("gaussian", sites, layers[kept, 0], design, levels=levels, least_noise=step**2 / 12)
+        patches = _patches(read, shape, terrace)
+    valid = np.isfinite(patches.layers).all(axis=-1)
+    cells, layers = patches.cells[valid], patches.layers[valid]
+    everything = np.arange(len(cells))
+    blocks = [(everything[:0], everything)] if len(cells) <= _ALL_CELLS else _blocks(patches, valid)
+    design = np.column_stack([np.ones(len(cells)), layers[:, 1:]])
+    sites = cells[:, ::-1] * np.array([spacing[0], -spacing[1]])
+    data = Data("gaussian", sites, layers[:, 0], design, blocks=blocks, least_noise=step**2 / 12)
     return Sample(data, terrace)
 
 
-def _from_memory(values: Array) -> Reader:
-    def read(rows: slice, columns: slice) -> Array:
-        row, column = np.arange(rows.start, rows.stop), np.arange(columns.start, columns.stop)
-        part = values.take(row, axis=0, mode="clip").take(column, axis=1, mode="clip")
-        part[(row < 0) | (row >= values.shape[0])] = np.nan
-        part[:, (column < 0) | (column >= values.shape[1])] = np.nan
-        return part
-
-    return read
-
-
-def _scatter(read: Reader, shape: tuple[int, int]) -> tuple[Array, Array]:
-    """Valid cells spread evenly over the raster, any first few of them being so too."""
-    found: dict[tuple[int, int], Array] = {}
-    whole = shape[0] * shape[1] <= _WHOLE
-    spots = (stats.qmc.Halton(2, scramble=False).random(20 * _SCATTER)[1:] * shape).astype(int)
-    if whole:
-        valid = np.isfinite(read(slice(0, shape[0]), slice(0, shape[1]))).all(axis=-1)
-        others = np.argwhere(valid)[:: max(np.count_nonzero(valid) // _SCATTER, 1)]
-        spots = np.vstack(
-            [spots[valid[tuple(spots.T)]], np.random.default_rng(0).permutation(others)]
-        )
-    for row, column in spots.tolist():
-        layers = read(slice(row, row + 1), slice(column, column + 1))[0, 0]
-        if np.isfinite(layers).all():
-            found[row, column] = layers
-        if len(found) == _SCATTER:
+def _patches(read: Reader, shape: tuple[int, int], stride: int) -> _Patches:
+    """Patches of every `stride`-th cell, closer together where much of the raster is void."""
+    gap = np.sqrt(shape[0] * shape[1] / _ANCHORS) / stride
+    gap = max(gap, max(shape) / _ANCHORS / stride)
+    for _ in range(3):
+        side = int(np.clip(gap, 4, _SIDE))
+        apart = max(int(gap), side) * stride
+        starts = [np.arange((n - 1) % apart // 2 - side // 2 * stride, n, apart) for n in shape]
+        corners = np.array(np.meshgrid(*starts, indexing="ij")).reshape(2, -1).T
+        windows = (map(slice, own, np.add(own, side * stride).tolist()) for own in corners.tolist())
+        layers = np.array([read(*window)[::stride, ::stride] for window in windows])
+        kept = np.isfinite(layers).all(axis=-1).any(axis=(1, 2))
+        if kept.sum() > _ANCHORS / 2 or gap <= 4:
             break
-    if len(found) < 9:
+        gap *= np.sqrt(max(kept.sum() / _ANCHORS, 0.1))
+    if not kept.any():
         raise GeogradError(
             "The raster has too few valid cells where it is needed. Check its nodata value and "
             "that it covers the points, and crop away empty margins."
         )
-    return np.array(list(found)), np.array(list(found.values()))
+    offsets = np.moveaxis(np.indices((side, side)), 0, -1) * stride
+    return _Patches(corners[kept, None, None] + offsets, layers[kept], apart)
 
 
-def _patch(read: Reader, centre: Array, stride: int) -> tuple[Array, Array]:
-    start = centre - _SIDE // 2 * stride
-    values = read(*(slice(first, first + _SIDE * stride) for first in start.tolist()))
-    return np.moveaxis(np.indices((_SIDE, _SIDE)), 0, -1) * stride + start, values[
-        ::stride, ::stride
-    ]
+def _blocks(patches: _Patches, valid: Array) -> list[tuple[Array, Array]]:
+    count, side = valid.shape[:2]
+    number = (np.cumsum(valid) - 1).reshape(count, -1)
+    valid, middle = valid.reshape(count, -1), side // 2 * (side + 1)
+    # A patch whose middle is void is anchored at another cell.
+    anchors = number[np.arange(count), np.where(valid[:, middle], middle, valid.argmax(axis=1))]
+    place = patches.cells[:, 0, 0]
+    near = (np.abs(place[:, None] - place) <= patches.gap).all(axis=-1)
+    # Every broken patch needs a factorisation of its own, so only some are used.
+    broken = np.flatnonzero(~valid.all(axis=1) & (valid.sum(axis=1) > 1))
+    wanted = max(_BROKEN, 60 - np.count_nonzero(valid.all(axis=1)))
+    used = np.union1d(np.flatnonzero(valid.all(axis=1)), broken[:: len(broken) // wanted + 1])
+    own = [np.setdiff1d(number[i, valid[i]], anchors[i]) for i in used]
+    return [(anchors[:0], anchors), *zip((anchors[near[i]] for i in used), own, strict=True)]
 
 
 def _rounding(patches: Array) -> tuple[float, int]:
@@ -104,5 +102,5 @@ def _rounding(patches: Array) -> tuple[float, int]:
     if np.abs(gaps / step - np.rint(gaps / step)).max() > 0.1 or not (bends > step / 2).any():
         return 0.0, 1
     rises = [np.abs(np.diff(patches, axis=axis)) for axis in (1, 2)]
-    climb = np.hypot(*[rise[np.isfinite(rise)].mean() for rise in rises]) / step
+    climb = np.hypot(*[np.nansum(rise) / max(np.isfinite(rise).sum(), 1) for rise in rises]) / step
     return float(step), int(np.clip(np.ceil(1 / max(climb, 1e-9) - 0.4), 1, 32))

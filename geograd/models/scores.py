@@ -19,7 +19,7 @@ _NODES = special.ndtri((np.arange(200) + 0.5) / 200)
 
 @dataclass(frozen=True)
 class Prediction:
-    """Z is normal at each held-out site. For a Gaussian response the variance includes the noise."""
+    """Z is normal at each held-out site. A Gaussian response's variance includes its noise."""
 
     family: str
     observed: Array

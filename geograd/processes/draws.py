@@ -13,7 +13,7 @@ from geograd.gp import moments
 class Local:
     """A surface's posterior at some places. Draws are (value, east, north) by place by draw.
 
-    `table` gives the moments of a run of places, and `turn` takes their gradients to east and north.
+    `table` gives the moments of a run of places, and `turn` takes gradients to east and north.
     The trend is ``design @ ensemble.T``; the rest is as in `Posterior` and `Field`.
     """
 
