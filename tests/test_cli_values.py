@@ -8,7 +8,8 @@ from geograd import GeogradError
 from geograd.cli.values import (
     parse_direction,
     parse_named_files,
-    parse_per_raster,
+    parse_bands,
+    parse_voids,
     parse_priors,
     parse_quantities,
 )
@@ -96,10 +97,11 @@ def test_nothing_given_twice_is_lost():
     with pytest.raises(GeogradError, match="two rasters called 'soil'"):
         parse_named_files(["a/soil.tif", "b/soil.tif"], "--adjust")
     with pytest.raises(GeogradError, match="twice for RASTER"):
-        parse_per_raster(["1", "2"], "--band", int)
+        parse_bands(["1", "2"])
 
 
 def test_numbers_by_raster():
-    assert parse_per_raster(["-9999", "soil=0"], "--nodata", float) == {None: -9999, "soil": 0}
-    with pytest.raises(GeogradError, match="whole number"):
-        parse_per_raster(["1.5"], "--band", int)
+    assert parse_voids(["-9999", "soil=0"]) == {None: -9999, "soil": 0}
+    assert parse_bands(["2", "soil=clay"]) == {None: 2, "soil": "clay"}
+    with pytest.raises(GeogradError, match="takes a number"):
+        parse_voids(["none"])

@@ -18,6 +18,8 @@ def _run(job: str, given: dict[str, Any]) -> None:
         from geograd.cli import work
 
         ending = getattr(work, job)(SimpleNamespace(**given))
+    for message in ending.notes:
+        console.say("note", message)
     click.echo(ending.text())
     console.event("done", project=str(ending.project.absolute()))
 
@@ -27,7 +29,7 @@ def _run(job: str, given: dict[str, Any]) -> None:
 @click.argument("raster", required=False)
 @section("Results", "--output", "--overwrite")
 @section("Response", "--response", "--family", "--window", "--window-layer", "--by", "--min-points")
-@section("Reading POINTS", "--layer", "--where", "--x", "--y", "--crs", "--encoding")
+@section("Reading points", "--layer", "--where", "--x", "--y", "--crs", "--encoding", "--decimal")
 @section("Reading rasters", "--band", "--nodata", "--raster-crs")
 @section("A covariate measured at points, in place of RASTER", *_COVARIATE)
 @section("Model", "--resolution", *_ADJUST, "--prior", "--method", "--seed")

@@ -11,16 +11,17 @@ import pandas as pd
 
 @dataclass(frozen=True)
 class Ending:
-    """The table, what was found, and the files to open."""
+    """The table, what was assumed, what was found, and the files to open."""
 
     caption: str
-    table: pd.DataFrame | None
+    table: pd.DataFrame
+    notes: Sequence[str]
     findings: Sequence[str]
     project: Path
 
     def text(self) -> str:
         width = min(100, max(40, shutil.get_terminal_size().columns - 1))
-        parts = [] if self.table is None else [f"{self.caption}\n{_table(self.table)}"]
+        parts = [f"{self.caption}\n{_table(self.table)}"]
         parts += [textwrap.fill(finding, width) for finding in self.findings]
         report = self.project.with_name("report.html")
         files = [f"Report:        {report}"] if report.exists() else []
@@ -29,7 +30,13 @@ class Ending:
 
 
 def _table(table: pd.DataFrame) -> str:
-    return table.to_string(float_format=_number, na_rep="", index_names=False)
+    """The numbers, then a line for each group that was skipped and so has none."""
+    reasons = table["skipped"][table["skipped"] != ""] if "skipped" in table else pd.Series()
+    numbers = table.drop(index=reasons.index).drop(columns="skipped", errors="ignore")
+    text = numbers.dropna(axis=1, how="all").to_string(
+        float_format=_number, na_rep="", index_names=False
+    )
+    return "\n".join([text, *(f"Skipped {label}: {reason}" for label, reason in reasons.items())])
 
 
 def _number(value: float) -> str:

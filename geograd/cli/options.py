@@ -72,9 +72,12 @@ _OPTIONS = {
     "--x": _takes("COLUMN", "A table's column of eastings or longitudes."),
     "--y": _takes("COLUMN", "A table's column of northings or latitudes."),
     "--crs": _takes("CRS", "The CRS of POINTS, and of other vector files that have none."),
-    "--encoding": _takes("NAME", "The text encoding of POINTS, such as cp1251."),
+    "--encoding": _takes("NAME", "The text encoding of the point files, such as cp1251."),
+    "--decimal": _takes(None, "The decimal mark of their tables.", type=click.Choice([".", ","])),
     "--band": _takes(
-        "[NAME=]N", "The band to read, from 1. NAME picks an adjusting raster.", multiple=True
+        "[NAME=]BAND",
+        "A band's number, from 1, or its name. NAME picks an adjusting raster.",
+        multiple=True,
     ),
     "--nodata": _takes(
         "[NAME=]VALUE", "The value that marks voids, if the file does not say.", multiple=True

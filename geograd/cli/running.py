@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from geograd._errors import GeogradError, GeogradWarning, recording
+from geograd._errors import GeogradError, GeogradWarning, warn
 from geograd._parallel import workers
 from geograd._progress import displayed
 from geograd._version import __version__
@@ -76,17 +76,15 @@ def _stoppable() -> Iterator[None]:
 
 @contextmanager
 def _reporting(console: Console) -> Iterator[None]:
-    """Show warnings as they come, and at the end whatever else was assumed."""
+    """Show each warning as one line, as it comes."""
 
     def show(message: Warning | str, *where: Any, **more: Any) -> None:
         console.say("warning", str(message))
 
-    with warnings.catch_warnings(), recording() as notes:
+    with warnings.catch_warnings():
         warnings.simplefilter("always", GeogradWarning)
         warnings.showwarning = show
         yield
-    for message in notes:
-        console.say("note", message)
 
 
 @contextmanager
@@ -110,9 +108,5 @@ def cluster(address: str | None) -> Iterator[None]:
         ) from None
     with client:
         if not client.nthreads():
-            warnings.warn(
-                f"The scheduler at {address} has no workers yet; the maps will wait for one.",
-                GeogradWarning,
-                stacklevel=1,
-            )
+            warn(f"The scheduler at {address} has no workers yet. The work will wait for one.")
         yield

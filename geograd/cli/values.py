@@ -36,7 +36,7 @@ def parse_priors(texts: Iterable[str]) -> dict[str, Any]:
     priors: dict[str, Any] = {}
     for text in texts:
         name, _, value = (part.strip() for part in text.partition("="))
-        if not name.isidentifier() or not value:
+        if not name or not value:
             raise GeogradError(f"--prior {text}: expected NAME=VALUE. {_PRIOR_FORMS}")
         if name in priors:
             raise GeogradError(f"--prior gives {name} twice. Keep one.")
@@ -99,18 +99,27 @@ def parse_named_files(texts: Iterable[str], flag: str) -> dict[str, str]:
     return files
 
 
-def parse_per_raster(
-    texts: Iterable[str], flag: str, kind: type[int] | type[float]
-) -> dict[str | None, Any]:
-    """Numbers by raster name, from `[NAME=]NUMBER` texts. None stands for the main raster."""
-    numbers: dict[str | None, Any] = {}
+def parse_bands(texts: Iterable[str]) -> dict[str | None, int | str]:
+    """A band's number or name for each raster, from `[NAME=]BAND` texts."""
+    bands = _per_raster(texts, "--band")
+    return {name: int(band) if band.isdecimal() else band for name, band in bands.items()}
+
+
+def parse_voids(texts: Iterable[str]) -> dict[str | None, float]:
+    """The nodata value of each raster, from `[NAME=]VALUE` texts."""
+    voids = _per_raster(texts, "--nodata")
+    try:
+        return {name: float(value) for name, value in voids.items()}
+    except ValueError:
+        raise GeogradError("--nodata takes a number, as in -9999 or soil=255.") from None
+
+
+def _per_raster(texts: Iterable[str], flag: str) -> dict[str | None, str]:
+    """Values by the name of an adjusting raster, with None for the main one."""
+    values: dict[str | None, str] = {}
     for text in texts:
         name, _, value = text.rpartition("=")
-        if (name or None) in numbers:
+        if (name or None) in values:
             raise GeogradError(f"{flag} is given twice for {name or 'RASTER'}. Keep one.")
-        try:
-            numbers[name or None] = kind(value)
-        except ValueError:
-            wanted = "a whole number" if kind is int else "a number"
-            raise GeogradError(f"{flag} {text}: {value!r} is not {wanted}.") from None
-    return numbers
+        values[name or None] = value
+    return values

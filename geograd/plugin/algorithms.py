@@ -74,11 +74,6 @@ per metre along the two axes.</p>
 """
 
 
-def _advanced(parameter: Any) -> Any:
-    parameter.setFlags(parameter.flags() | compat.ADVANCED)
-    return parameter
-
-
 class _Algorithm(QgsProcessingAlgorithm):
     """A geograd command that reads a raster and writes a results folder."""
 
@@ -92,7 +87,7 @@ class _Algorithm(QgsProcessingAlgorithm):
 
     def add_raster(self, title: str) -> None:
         self.addParameter(QgsProcessingParameterRasterLayer("RASTER", title))
-        self.addParameter(_advanced(QgsProcessingParameterBand("BAND", "Band", 1, "RASTER")))
+        self.addParameter(QgsProcessingParameterBand("BAND", "Band", 1, "RASTER", optional=True))
 
     def add_resolution_and_outputs(self) -> None:
         add = self.addParameter
@@ -124,7 +119,7 @@ class _Algorithm(QgsProcessingAlgorithm):
         source = layers.raster_source(raster)
         folder = Path(os.path.abspath(self.parameterAsFileOutput(parameters, "OUTPUT", context)))
         destinations = self._destinations(parameters, context, source)
-        band = self.parameterAsInt(parameters, "BAND", context)
+        band = self.parameterAsInt(parameters, "BAND", context) or 1
         options = [f"--output={folder}", *layers.raster_options(raster, band)]
         if resolution := self.parameterAsDouble(parameters, "RESOLUTION", context):
             options.append(f"--resolution={resolution!r}")
