@@ -58,8 +58,6 @@ class Cells:
         if (held < 0).any():
             strays = self.grid.index(xy[held < 0]) + np.array([1e-3, 2e-3])
             held[held < 0] = KDTree(self.index).query(strays)[1]
-                self.grid.index(xy[held < 0]) + np.array([1e-3, 2e-3])
-            )[1]
         return np.bincount(held, minlength=len(self.index)).astype(float)
 
     def spread(self, values: Array) -> Array:
