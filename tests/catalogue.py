@@ -226,6 +226,27 @@ def vrt(folder):
     return folder / "dem.vrt"
 
 
+def vast_tiff(folder):
+    """Ten thousand million cells: relief in one corner, and an undeclared void far from it."""
+    path = folder / "dem.tif"
+    profile = {"crs": CRS, "transform": TRANSFORM, "tiled": True, "sparse_ok": True}
+    with rasterio.open(
+        path,
+        "w",
+        "GTiff",
+        10**5,
+        10**5,
+        1,
+        dtype="float32",
+        nodata=np.nan,
+        BIGTIFF="YES",
+        **profile,
+    ) as file:
+        file.write(heights(), 1, window=((0, 16), (0, 20)))
+        file.write(np.full((2, 2), -9999), 1, window=((9000, 9002), (9000, 9002)))
+    return path
+
+
 def cut_short(path, keep=0.6):
     raw = path.read_bytes()
     path.write_bytes(raw[: int(keep * len(raw))])

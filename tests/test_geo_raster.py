@@ -6,10 +6,9 @@ from concurrent.futures import ThreadPoolExecutor
 import dask.array
 import numpy as np
 import pytest
-import rasterio
 import rioxarray
 import xarray as xr
-from catalogue import CRS, NORTH, TRANSFORM, WEST, as_array, dem, heights, tiff
+from catalogue import CRS, NORTH, WEST, as_array, dem, heights, tiff, vast_tiff
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -94,23 +93,7 @@ def test_a_delayed_window_needs_only_the_chunks_under_it():
 
 @pytest.fixture(scope="module")
 def vast(tmp_path_factory):
-    """Ten thousand million cells: relief in one corner, and an undeclared void far from it."""
-    path = tmp_path_factory.mktemp("vast") / "dem.tif"
-    profile = {"crs": CRS, "transform": TRANSFORM, "tiled": True, "sparse_ok": True}
-    with rasterio.open(
-        path,
-        "w",
-        "GTiff",
-        10**5,
-        10**5,
-        1,
-        dtype="float32",
-        nodata=np.nan,
-        BIGTIFF="YES",
-        **profile,
-    ) as file:
-        file.write(heights(), 1, window=((0, 16), (0, 20)))
-        file.write(np.full((2, 2), -9999), 1, window=((9000, 9002), (9000, 9002)))
+    path = vast_tiff(tmp_path_factory.mktemp("vast"))
     return pickle.loads(pickle.dumps(as_raster(open_raster(path))))
 
 
