@@ -1,0 +1,20 @@
+"""Where do gorilla nests follow the terrain? A point pattern against elevation.
+
+Writes a QGIS project and a report to results-gorillas. Field data: WCS-TMLP.
+"""
+
+from pathlib import Path
+
+import geopandas as gpd
+
+import geograd
+
+data = Path(__file__).parents[1] / "data" / "gorillas"
+dem = geograd.open_raster(data / "elevation.tif")
+nests = geograd.read_points(data / "nests.gpkg")
+
+fit = dem.spgrad.fit(nests, window=gpd.read_file(data / "window.gpkg"))
+print(fit.summary().to_string())
+
+maps = fit.maps()
+print("Open", maps.spgrad.to_qgis("results-gorillas", fit=fit, overwrite=True))

@@ -1,0 +1,23 @@
+"""Where is it real? Zones on simulated data, held against the true signs.
+
+Writes zones.gpkg.
+"""
+
+import geopandas as gpd
+import numpy as np
+
+import geograd
+
+window = (500_000, 4_000_000, 505_000, 4_005_000)
+simulated = geograd.simulate(300, window=window, crs="EPSG:32617", resolution=100, tau2=0.01)
+fit = simulated.covariate.spgrad.fit(simulated.points, "response")
+
+zones = fit.maps(["sensitivity", "p_positive"]).spgrad.zones(fdr=0.05)
+print(zones.groupby("relation")[["area", "cells"]].sum())
+zones.to_file("zones.gpkg", layer="zones")
+
+truth = simulated.true_maps().sensitivity.to_dataframe().reset_index()
+cells = gpd.GeoDataFrame(truth, geometry=gpd.points_from_xy(truth.x, truth.y), crs=zones.crs)
+cells = cells.sjoin(zones[["relation", "geometry"]])
+wrong = np.mean((cells.sensitivity > 0) != (cells.relation == "follows"))
+print(f"{wrong:.1%} of the cells in zones have the wrong sign.")

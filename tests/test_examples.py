@@ -1,0 +1,89 @@
+"""Every example runs, and finds what its text says that it finds."""
+
+import runpy
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from geograd.simulation.demo import SPECIES
+
+ROOT = Path(__file__).parents[1]
+
+pytestmark = pytest.mark.filterwarnings("ignore:The range of tmax")
+
+
+@pytest.fixture
+def run(request, tmp_path, monkeypatch):
+    """Runs the example that the test is named after, and gives its variables."""
+    script = ROOT / "examples" / f"{request.node.name.removeprefix('test_').split('__')[0]}.py"
+    monkeypatch.chdir(tmp_path)
+
+    def run(written, *arguments):
+        monkeypatch.setattr("sys.argv", [str(script), *map(str, arguments)])
+        variables = runpy.run_path(str(script), run_name="__main__")
+        assert Path(written).stat().st_size
+        return variables
+
+    return run
+
+
+def test_no_example_lacks_a_test():
+    assert all(f"test_{path.stem}" in globals() for path in (ROOT / "examples").glob("*.py"))
+
+
+def test_gorillas(run):
+    total = run("results-gorillas/project.qgz")["fit"].summary().loc["expected_points"]
+    assert abs(total["mean"] - 647) < total.sd
+
+
+def test_colorado(run):
+    lapse = run("colorado.png")["lapse"]
+    assert -9.8 < lapse.lower < lapse.upper < -5
+
+
+def test_boundaries(run):
+    across = run("results-boundaries/vectors.gpkg")["across"]
+    front, plains = across.loc["mountain front"], across.loc["plains"]
+    assert front.response_across_upper < plains.response_across_lower < 0
+    assert front.covariate_across_lower > 5 * abs(plains.covariate_across)
+
+
+def test_zones(run):
+    found = run("zones.gpkg")
+    assert set(found["zones"].relation) == {"follows", "opposes"}
+    assert len(found["cells"]) == found["zones"].cells.sum()
+    assert found["wrong"] < 0.1
+
+
+def test_validation(run):
+    found = run("validation.png")
+    assert found["as_drawn"].passed
+    assert not found["thinned"].passed
+
+
+def test_groups(run):
+    assert run("groups.png")["fits"].summary().points.to_dict() == {"dry": 275, "rainy": 372}
+
+
+def test_paper_angles(run):
+    density = run("paper-angles.png")["density"]
+    assert density[1:, 1:].mean() * 4 * np.pi**2 == pytest.approx(1)
+
+
+def test_paper_simulation(run):
+    slope = run("paper-simulation.png")["table"].loc["beta1"]
+    assert 0 < slope.lower < 0.5 < slope.upper
+
+
+def test_paper_forest(run):
+    tables = run("paper-forest.png", "--elevations", 500)["tables"]
+    for name, (_, beta1, _) in SPECIES.items():
+        assert tables[name].lower["beta1"] < beta1 < tables[name].upper["beta1"]
+    assert tables["sweetgum"].upper["beta1"] < 0 < tables["dogwood"].upper["beta1"]
+
+
+def test_paper_forest__from_files(run, public_data):
+    files = [public_data / f"duke/{name}.gpkg" for name in ("trees", "elevation_points", "window")]
+    tables = run("paper-forest.png", *files)["tables"]
+    assert tables["liquStyr"]["mean"]["beta1"] < tables["cornFlor"]["mean"]["beta1"] < 0
