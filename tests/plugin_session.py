@@ -1,0 +1,204 @@
+"""What a user does with the installed plugin. `test_plugin_in_qgis` runs this inside QGIS."""
+
+import os
+import subprocess
+import sys
+import traceback
+from pathlib import Path
+
+import qgis.core as q
+import qgis.utils
+
+arguments = globals()["arguments"]
+site, plugins = Path(arguments["site"]), Path(arguments["plugins"])
+sys.path += [str(plugins), str(Path(q.QgsApplication.pkgDataPath(), "python", "plugins"))]
+
+import processing  # noqa: E402
+from processing.core.Processing import Processing  # noqa: E402
+
+Processing.initialize()
+assert qgis.utils.loadPlugin("geograd_processing")
+assert qgis.utils.startProcessingPlugin("geograd_processing")
+project = q.QgsProject.instance()
+registry = q.QgsApplication.processingRegistry()
+
+# Every run below starts from what QGIS's launchers leave in the environment.
+POLLUTION = {
+    "PYTHONHOME": sys.prefix,
+    "PYTHONPATH": str(Path(qgis.__file__).parents[1]),
+    "PROJ_LIB": str(site),
+    "PROJ_DATA": str(site),
+    "GDAL_DATA": str(site),
+}
+q.QgsCoordinateReferenceSystem("EPSG:32632")  # QGIS's own PROJ has found its files by now
+
+
+class Feedback(q.QgsProcessingFeedback):
+    def __init__(self):
+        super().__init__()
+        self.warnings, self.percents, self.lines = [], [], []
+        self.progressChanged.connect(self.percents.append)
+
+    def pushWarning(self, text):
+        self.warnings.append(text)
+
+    def pushConsoleInfo(self, text):
+        self.lines.append(text)
+
+
+def loaded():
+    layers = {
+        layer.name(): {
+            "source": layer.source(),
+            "renderer": layer.renderer().type(),
+            "limits": [layer.renderer().classificationMin(), layer.renderer().classificationMax()],
+        }
+        for layer in project.mapLayers().values()
+        if isinstance(layer, q.QgsRasterLayer)
+    }
+    project.removeAllMapLayers()
+    return layers
+
+
+def refusal(algorithm, **parameters):
+    defaults = {"RASTER": str(site / "dem.tif"), "OUTPUT": str(site / "refused")}
+    try:
+        processing.run(algorithm, {**defaults, **parameters})
+    except q.QgsProcessingException as error:
+        return str(error)
+    return "no error"
+
+
+def toolbox():
+    return {
+        algorithm.id(): {
+            "title": algorithm.displayName(),
+            "help": algorithm.shortHelpString(),
+            "outputs": {output.name(): output.type() for output in algorithm.outputDefinitions()},
+        }
+        for algorithm in registry.providerById("geograd").algorithms()
+    }
+
+
+def pollution():
+    python = (plugins / "geograd_processing" / "interpreter.txt").read_text()
+    return subprocess.run(
+        [python, "-m", "geograd", "gradient", "dem.tif", "-o", "x"], cwd=site, capture_output=True
+    ).returncode
+
+
+def selection_of_a_memory_layer():
+    points = q.QgsVectorLayer(str(site / "sites.gpkg")).materialize(q.QgsFeatureRequest())
+    field = points.fields().indexOf("warmth")
+    points.dataProvider().renameAttributes({field: arguments["field"]})
+    points.updateFields()
+    project.addMapLayer(points)
+    points.selectByExpression("visit != 'winter'")
+    points.startEditing()
+    points.changeAttributeValue(max(points.selectedFeatureIds()), field, None)
+    feedback = Feedback()
+    parameters = {
+        "POINTS": q.QgsProcessingFeatureSourceDefinition(points.id(), True),
+        "RASTER": str(site / "dem.tif"),
+        "FIELD": arguments["field"],
+        "WINDOW": str(site / "window.gpkg"),
+        "DIRECTION": "southeast",
+        "RESOLUTION": 20,
+        "OUTPUT": "TEMPORARY_OUTPUT",
+        "SENSITIVITY": str(site / "kept é.tif"),
+        **dict.fromkeys(["P_POSITIVE", "DISCREPANCY", "RESPONSE"], "TEMPORARY_OUTPUT"),
+    }
+    results = processing.runAndLoadResults("geograd:sensitivity", parameters, feedback)
+    return {"results": results, "layers": loaded(), **vars(feedback)}
+
+
+def pattern_without_a_crs():
+    points, window = (q.QgsVectorLayer(str(site / f"{n}.gpkg")) for n in ("trees", "window"))
+    for layer in (points, window):
+        layer.setCrs(q.QgsCoordinateReferenceSystem())
+    parameters = {"POINTS": points, "WINDOW": window, "RASTER": str(site / "bare.tif")}
+    return processing.run("geograd:sensitivity", {**parameters, "OUTPUT": str(site / "pattern")})
+
+
+def model():
+    raster = q.QgsRasterLayer(str(site / "raw.tif"), "raw")
+    raster.setCrs(q.QgsCoordinateReferenceSystem("EPSG:2263"))
+    raster.dataProvider().setUserNoDataValue(2, [q.QgsRasterRange(-9999, -9999)])
+    project.addMapLayer(raster)
+    source = q.QgsProcessingModelChildParameterSource
+    slope = q.QgsProcessingModelChildAlgorithm("geograd:gradient")
+    slope.setChildId("slope")
+    slope.addParameterSources("RASTER", [source.fromStaticValue(raster.id())])
+    slope.addParameterSources("BAND", [source.fromStaticValue(2)])
+    output = q.QgsProcessingModelOutput("Uphill")
+    output.setChildId("slope")
+    output.setChildOutputName("COVARIATE_BEARING")
+    slope.setModelOutputs({"Uphill": output})
+    statistics = q.QgsProcessingModelChildAlgorithm("native:rasterlayerstatistics")
+    statistics.setChildId("statistics")
+    statistics.addParameterSources("INPUT", [source.fromChildOutput("slope", "COVARIATE_SLOPE")])
+    chain = q.QgsProcessingModelAlgorithm("chain", "tests")
+    chain.addChildAlgorithm(slope)
+    chain.addChildAlgorithm(statistics)
+    chain.updateDestinationParameters()
+    (destination,) = chain.destinationParameterDefinitions()
+    results = processing.runAndLoadResults(chain, {destination.name(): "TEMPORARY_OUTPUT"})
+    project.removeMapLayer(raster)
+    return {"mean": results["CHILD_RESULTS"]["statistics"]["MEAN"], "layers": loaded()}
+
+
+def cancelled():
+    feedback, started = Feedback(), []
+    feedback.setProgressText = lambda text: feedback.cancel()
+    start = subprocess.Popen
+    subprocess.Popen = lambda *a, **k: started.append(start(*a, **k)) or started[-1]
+    parameters = {"RASTER": str(site / "large.tif"), "OUTPUT": str(site / "cancel" / "results")}
+    try:
+        results = processing.run("geograd:gradient", parameters, feedback=feedback)
+    finally:
+        subprocess.Popen = start
+    return {"results": results, "codes": [process.returncode for process in started]}
+
+
+def errors():
+    return {
+        "geograd": refusal("geograd:sensitivity", POINTS=str(site / "far.gpkg")),
+        "input": refusal("geograd:gradient", COVARIATE_SLOPE=str(site / "dem.tif")),
+    }
+
+
+def interpreters():
+    from geograd_processing import command
+
+    python, messages = command.interpreter(), {}
+    for case, path in {"unset": "", "gone": str(site / "python"), "other": sys.executable}.items():
+        command.set_interpreter(path)
+        messages[case] = refusal("geograd:gradient")
+    command.set_interpreter(python)
+    metadata = plugins / "geograd_processing" / "metadata.txt"
+    metadata.write_text(metadata.read_text().replace("\nversion=", "\nversion=0.0.0+"))
+    return {**messages, "mismatched": refusal("geograd:gradient")}
+
+
+def unloading():
+    qgis.utils.plugins["geograd_processing"].unload()
+    return [provider.id() for provider in registry.providers()]
+
+
+result = {}
+os.environ.update(POLLUTION)
+for step in [
+    toolbox,
+    pollution,
+    selection_of_a_memory_layer,
+    pattern_without_a_crs,
+    model,
+    cancelled,
+    errors,
+    interpreters,
+    unloading,
+]:
+    try:
+        result[step.__name__] = {"value": step()}
+    except Exception:
+        result[step.__name__] = {"failure": traceback.format_exc()}
