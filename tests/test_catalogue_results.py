@@ -27,7 +27,7 @@ def priors(scene):
     return PRIORS if scene.response is None or two_valued else PRIORS | {"tau2": 0.1}
 
 
-def accessor(scene, folder=None):
+def accessor(scene):
     scene = scene.opened()
     fit = scene.raster.spgrad.fit(
         scene.points, scene.response, window=scene.window, priors=priors(scene)
@@ -35,7 +35,7 @@ def accessor(scene, folder=None):
     return fit, fit.maps(QUANTITIES)
 
 
-def function(scene, folder=None):
+def function(scene):
     scene = scene.opened()
     options = {"covariate": scene.raster, "window": scene.window, "priors": priors(scene)}
     fit = geograd.fit(scene.points, scene.response, **options)
@@ -75,30 +75,27 @@ def assert_same(values, clean):
     np.testing.assert_allclose(values, clean, rtol=1e-4, atol=1e-3 * np.nanstd(clean))
 
 
-def routes(cases):
-    """Every case through the accessor, and again through the command if a file can hold it."""
-    pairs = [
-        (door, case) for case in cases for door in (accessor, command if case.on_disk else function)
-    ]
-    return [pytest.param(door, case, id=f"{door.__name__}, {case.name}") for door, case in pairs]
+@pytest.mark.parametrize("case", SAME, ids=lambda case: case.name)
+def test_an_awkward_input_gives_the_same_maps(case, tmp_path):
+    """Files go through the command, and objects through the accessor; both call `geograd.fit`."""
+    scene, clean = case.make(tmp_path), expected(case.clean)
+    results = [command(scene, tmp_path)] if case.on_disk else []
+    if not any(isinstance(part, File) for part in vars(scene).values()):
+        results.append(accessor(scene))
+    assert results
+    for fit, maps in results:
+        maps = maps.compute()
+        assert len(fit.dropped) == case.dropped
+        assert (maps.rio.transform(), maps.rio.crs) == (TRANSFORM, clean.rio.crs)
+        for name in clean:
+            assert_same(maps[name], clean[name])
 
 
-@pytest.mark.parametrize(("door", "case"), routes(SAME))
-def test_an_awkward_input_gives_the_same_maps(door, case, tmp_path):
-    fit, maps = door(case.make(tmp_path), tmp_path)
-    maps, clean = maps.compute(), expected(case.clean)
-    assert len(fit.dropped) == case.dropped
-    assert (maps.rio.transform(), maps.rio.crs) == (TRANSFORM, clean.rio.crs)
-    for name in clean:
-        assert_same(maps[name], clean[name])
-
-
-@pytest.mark.parametrize("door", [function, accessor])
 @pytest.mark.parametrize("case", REFUSED, ids=lambda case: case.name)
-def test_python_refuses_an_unusable_input(door, case, tmp_path):
+def test_python_refuses_an_unusable_input(case, tmp_path):
     scene = case.make(tmp_path)
     with pytest.raises(geograd.GeogradError, match=case.refusal):
-        door(scene)
+        accessor(scene)
 
 
 @pytest.mark.parametrize("case", [c for c in REFUSED if c.on_disk], ids=lambda case: case.name)

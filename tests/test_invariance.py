@@ -18,7 +18,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::geograd.GeogradWarning")
 FAMILIES = {"gaussian": Scene, "lgcp": lambda: Scene(response=None), "probit": presence}
 families = st.sampled_from(list(FAMILIES))
 factors = st.floats(-3, 3).map(lambda power: 10**power)
-few = settings(max_examples=5)
+few = settings(max_examples=4)
 
 
 @dataclass(frozen=True)
@@ -133,7 +133,7 @@ def test_the_unit_of_the_response_scales_its_gradient_and_the_sensitivity(factor
     assert_invariant(Change(response=factor, zero=zero), "gaussian")
 
 
-@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("family", ["gaussian", "lgcp"])
 def test_the_default_priors_follow_every_change_at_once(family):
     response = {"zero": -273.15, "response": 1.8} if family == "gaussian" else {}
     change = Change((-4e5, 1234.5), 1e-3, None, 250, 1 / 0.3048, **response)

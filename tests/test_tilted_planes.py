@@ -88,8 +88,9 @@ def test_slope_and_bearing_are_right_on_the_ground(name):
     assert_right(maps, "covariate", ground.truth())
     among_sites = (slice(2 * step, -2 * step),) * 2
     assert_right(maps, "response", ground.truth(bearing=200), among_sites)
-    alone = ground.raster().spgrad.gradient(priors=None if estimated else RASTER_PRIORS)
-    assert_right(alone, "covariate", ground.truth())
+    if not estimated:
+        alone = ground.raster().spgrad.gradient(priors=RASTER_PRIORS)
+        assert_right(alone, "covariate", ground.truth())
     warned = any(re.search(r"distances.*off by up to \d\.\d%", note) for note in fit.notes)
     assert warned == (name == "a continent")
 

@@ -135,5 +135,5 @@ def _how_to_set(role: str) -> str:
     if "raster" in role or "grid" in role:
         return raster
     if "window" in role or "line" in role:
-        return ".set_crs(...), or for a file `ogr2ogr -a_srs CRS new.gpkg FILE`"
+        return ".set_crs(...), or the option --crs"
     return f"for a raster, {raster}; for points, {points}"
