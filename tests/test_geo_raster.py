@@ -52,7 +52,7 @@ def test_averaging_whole_cells_gives_their_mean():
 
 @given(st.floats(1, 5), st.floats(1, 5), offsets, offsets)
 def test_averaging_keeps_a_plane_beside_voids_in_any_window(wide, high, rows, columns):
-    grid = Grid(None, 3, 7, 1, 1, (20, 1030))
+    grid = Grid(None, 3, 7, 1, 1, (30, 1030))
     plane = 0.3 * grid.x - 0.8 * grid.y[:, None]
     plane[9:17, 11:22] = np.nan
     coarse = grid.rescaled(wide, high)
