@@ -61,7 +61,17 @@ class _SerialBlas:
         with self._lock:
             self._users -= 1
             if self._users == 0:
+                self._release()
                 self._limit.restore_original_limits()
+                self._release()
+
+    @staticmethod
+    def _release() -> None:
+        """threadpoolctl heeds only the first thread to set a limit, until told otherwise."""
+        from threadpoolctl import OpenBLASController
+
+        if hasattr(OpenBLASController, "clear_controlling_thread"):
+            OpenBLASController.clear_controlling_thread(force=True)
 
 
 serial_blas = _SerialBlas()

@@ -86,6 +86,11 @@ def fit_response(ground: Groundwork, sites: Sites) -> Analysis:
         problem = _response_problem(data, ground)
         _require_enough(problem, len(sites.xy), name)
         adjustments.require_distinct(data.design, label)
+        if isinstance(study.covariate, Raster) and adjustments.rasters:
+            # The covariate is smoothed, so its own raster among the adjustments would slip by.
+            cells = study.covariate.sample(study.frame.to_map(data.sites), study.frame.crs)
+            raw = np.column_stack([data.design[:, :-1], cells])[np.isfinite(cells)]
+            adjustments.require_distinct(raw, label)
         posterior = infer(problem, options.method, options.seed, 0, name)
         cautions.about_fit(problem, posterior, "response", name, options.method)
         if label is not None:

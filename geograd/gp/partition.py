@@ -78,7 +78,9 @@ class Summariser:
         near = 0.1 * np.hypot(*(box[2:] - box[:2])) + 1e-9 * self.size[0]
         while len(groups) < budget:
             gap = np.maximum(self._low[groups] - box[2:], box[:2] - self._high[groups]).clip(min=0)
-            angle = self.size[groups] / (np.hypot(*gap.T) + near) ** 1.5
+            # Without noise, a close pair says much about the gradient, so no group is too small.
+            size = self.size[groups] + near * (self.size[groups] > 0)
+            angle = size / (np.hypot(*gap.T) + near) ** 1.5
             if not angle.any():
                 break
             angle = np.round(angle / angle.max(), 5)
