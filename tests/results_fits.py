@@ -1,19 +1,22 @@
 """Small fits of simulated data, each made once, for testing the outputs."""
 
 import warnings
+from dataclasses import replace
 from functools import cache
 
 import geopandas as gpd
 import numpy as np
 import pandas as pd
 import shapely
+from results_maps import hill
 
 import geograd
 from geograd.io.folder import write_folder
 
-HOSTILE = """=1+1 <b>"a'/b"</b> & $^$ [%x%] 木"""
+HOSTILE = """=1 $^$ <b>"a'/b"</b> & [%x%] 木"""
 WEST, SOUTH = 600_000, 4_000_000
 WINDOW = (WEST, SOUTH, WEST + 200, SOUTH + 160)
+POND = shapely.box(WEST + 50, SOUTH + 90, WEST + 90, SOUTH + 130, ccw=False)
 QUICK = {"phi_y": 0.02, "sigma2_y": 0.1, "phi_x": 0.05}
 ROAD = shapely.LineString([(WEST + 20, SOUTH + 30), (WEST + 180, SOUTH + 120)])
 
@@ -33,8 +36,8 @@ def forest():
 
 @cache
 def pattern():
-    """With one point outside the window."""
-    stray = gpd.GeoDataFrame(geometry=[shapely.Point(WEST - 500, SOUTH)], crs=32617)
+    """With one point outside the window, and one that is nowhere."""
+    stray = gpd.GeoDataFrame(geometry=[shapely.Point(WEST - 500, SOUTH), None], crs=32617)
     points = pd.concat([forest().points, stray])
     return quietly(
         forest().covariate.spgrad.fit, points, window=forest().window, priors=QUICK, seed=3
@@ -79,13 +82,25 @@ def alone():
     return quietly(geograd.fit, sites(0.01), "warmth", resolution=3000)
 
 
-def folder_of(name, folder):
-    """Write the folder of one of these fits, with few maps unless it is the pattern."""
+@cache
+def folder_of(name, base):
+    """The results of one of these fits, moved away from where they were written."""
+    first = base / f"first-{name}"
+    written = _write(name, first)
+    moved = first.rename(base / f"élsewhere & 木 {name}")
+    return replace(written, project=moved / written.project.name)
+
+
+def _write(name, folder):
+    if name == "tiny":
+        return write_folder(hill(size=3e-7), folder)
     options, quantities = {}, ["sensitivity", "p_positive"]
     fit = {"pattern": pattern, "groups": groups, "presence": presence, "alone": alone}[name]()
     if name == "pattern":
-        roads = gpd.GeoDataFrame({"FID": [HOSTILE], "Length": [1]}, geometry=[ROAD], crs=32617)
-        options["boundaries"] = fit.womble(roads.to_crs(4326), segment_length=70)
+        roads = gpd.GeoDataFrame(
+            {"FID": HOSTILE, "Length": [1, 2]}, geometry=[ROAD, POND], crs=32617
+        )
+        options["boundaries"] = fit.womble(roads.to_crs(4326))
         quantities = None
     if name == "alone":
         quantities = ["response_slope", "response_bearing"]

@@ -1,7 +1,5 @@
 """Results folders, moved elsewhere and then opened in real QGIS."""
 
-import shutil
-
 import numpy as np
 import pytest
 import rasterio
@@ -9,8 +7,6 @@ from matplotlib.colors import to_rgb
 from qgis_runner import require_qgis, run_in_qgis
 from results_fits import HOSTILE, folder_of, groups
 from results_maps import hill
-
-from geograd.io.folder import write_folder
 
 INSPECT = """
 from qgis.core import *
@@ -82,19 +78,14 @@ CRS = {
 
 
 @pytest.fixture(scope="module")
-def moved(tmp_path_factory):
-    return tmp_path_factory.mktemp("moved") / "élsewhere & 木"
+def paths(tmp_path_factory):
+    require_qgis()
+    return {name: folder_of(name, tmp_path_factory.getbasetemp()).project for name in CRS}
 
 
 @pytest.fixture(scope="module")
-def projects(moved, tmp_path_factory):
-    require_qgis()
-    first = tmp_path_factory.mktemp("first") / "results"
-    write_folder(hill(size=3e-7), first / "tiny")
-    for name in CRS.keys() - {"tiny"}:
-        folder_of(name, first / name)
-    shutil.move(first, moved)
-    return run_in_qgis(INSPECT, **{name: moved / name / "project.qgz" for name in CRS})
+def projects(paths):
+    return run_in_qgis(INSPECT, **paths)
 
 
 def layers_of(project, ending):
@@ -102,9 +93,9 @@ def layers_of(project, ending):
 
 
 @pytest.mark.parametrize("name", CRS)
-def test_every_layer_is_valid_placed_and_styled(projects, moved, name):
+def test_every_layer_is_valid_placed_and_styled(projects, paths, name):
     project = projects[name]
-    rasters = sorted((moved / name).rglob("*.tif"))
+    rasters = sorted(paths[name].parent.rglob("*.tif"))
     assert sorted(layer["source"] for layer in layers_of(project, ".tif")) == sorted(
         map(str, rasters)
     )

@@ -1,9 +1,13 @@
 """The folder of a fit, its report, its findings and its figures."""
 
 import csv
+import io
 import re
+import warnings
+import zipfile
 from dataclasses import replace
 from html.parser import HTMLParser
+from xml.etree import ElementTree
 
 import geopandas as gpd
 import matplotlib
@@ -50,12 +54,12 @@ def closed_figures():
 
 @pytest.fixture(scope="module")
 def written(tmp_path_factory):
-    return results_fits.folder_of("pattern", tmp_path_factory.mktemp("pattern"))
+    return results_fits.folder_of("pattern", tmp_path_factory.getbasetemp())
 
 
 @pytest.fixture(scope="module")
 def grouped(tmp_path_factory):
-    return results_fits.folder_of("groups", tmp_path_factory.mktemp("groups")).project.parent
+    return results_fits.folder_of("groups", tmp_path_factory.getbasetemp()).project.parent
 
 
 def test_the_saved_fit_gives_the_saved_maps_and_table(written):
@@ -74,12 +78,24 @@ def test_the_vectors_hold_what_was_used_dropped_and_found(written):
     assert len(gpd.read_file(path, layer="points")) == len(results_fits.forest().points)
     dropped = gpd.read_file(path, layer="dropped_points")
     assert dropped["reason"].tolist() == pattern().dropped["reason"].tolist()
-    assert dropped.geometry.x.tolist() == [results_fits.WEST - 500]
+    assert dropped.get_coordinates().x.tolist() == [results_fits.WEST - 500] and len(dropped) == 2
     lines = gpd.read_file(path, layer="boundaries")
     assert set(lines["FID_2"]) == {HOSTILE}
-    assert lines.length.sum() == pytest.approx(results_fits.ROAD.length)
+    assert lines.length.tolist() == pytest.approx([results_fits.ROAD.length, 160])
+    assert lines.is_ccw.tolist() == [False, True]
     follows = gpd.read_file(path, layer="zones").query("relation == 'follows'").area.sum()
     assert f"follows covariate on {follows / (200 * 160):.0%}" in " ".join(written.findings)
+
+
+def test_maps_in_another_crs_leave_every_layer_in_its_place(tmp_path):
+    like = results_fits.forest().covariate.rio.reproject("EPSG:4326")
+    project = pattern().maps("response", like=like).spgrad.to_qgis(tmp_path, fit=pattern())
+    points = gpd.read_file(tmp_path / "vectors.gpkg", layer="points")
+    np.testing.assert_allclose(points.total_bounds, like.rio.bounds(), atol=2e-4, rtol=0)
+    document = ElementTree.fromstring(zipfile.ZipFile(project).read("project.qgs"))
+    stated = {e.findtext("datasource"): e.findtext(".//authid") for e in document.iter("maplayer")}
+    assert stated["./response.tif"] == stated["./hillshade.tif"] == "EPSG:4326"
+    assert stated["./residuals.tif"] == "EPSG:32617"
 
 
 def test_the_report_needs_no_other_file_and_tells_all(written):
@@ -100,6 +116,17 @@ def test_a_failed_check_is_the_first_thing_in_the_report(tmp_path):
     assert HOSTILE in page.text and "b" not in page.tags
     with pytest.raises(geograd.GeogradError, match="overwrite"):
         presence().report(tmp_path / "r.html")
+
+
+def test_parts_that_do_not_belong_together_are_refused(tmp_path):
+    maps = presence().maps("response")
+    with pytest.raises(geograd.GeogradError, match="not from this fit"):
+        maps.spgrad.to_qgis(tmp_path, fit=pattern())
+    with pytest.raises(geograd.GeogradError, match="womble"):
+        maps.spgrad.to_qgis(tmp_path, boundaries=presence().points)
+    with pytest.raises(geograd.GeogradError, match="fdr"):
+        maps.spgrad.to_qgis(tmp_path, fdr=5)
+    assert list(tmp_path.iterdir()) == []
 
 
 def test_the_notebook_summary_keeps_text_as_text():
@@ -148,6 +175,9 @@ def test_each_group_has_its_files_and_its_row(grouped):
 
 def test_the_forest_plot_has_each_interval_beside_its_name():
     (axes,) = groups().plot().axes
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph")
+        axes.figure.savefig(io.BytesIO(), format="svg")
     table = groups().summary().dropna().sort_values("median")
     bars = np.array(axes.collections[0].get_segments())
     np.testing.assert_allclose(bars[..., 0], table[["lower", "upper"]])

@@ -3,6 +3,8 @@
 from dataclasses import dataclass, replace
 from xml.etree.ElementTree import Element
 
+from pyproj import CRS
+
 from geograd.io.manifest import VECTORS
 from geograd.io.project import Branch, Layer
 from geograd.io.vectors import GROUP_NUMBER, VectorLayer
@@ -19,12 +21,13 @@ _VECTORS_SHOWN = ("points", "dropped_points", "boundaries", "zones", "window")
 
 @dataclass(frozen=True)
 class RasterLayer:
-    """A raster that was written: its group, quantity, relative path and style."""
+    """A raster that was written: its group, quantity, relative path, style and CRS."""
 
     group: Group
     name: str
     source: str
     style: Element
+    crs: CRS | None
 
 
 def layer_tree(results: Results, rasters: list[RasterLayer], vectors: list[VectorLayer]) -> Branch:
@@ -71,9 +74,10 @@ def _section(name: str) -> str:
 def _raster(raster: RasterLayer, results: Results, visible: bool) -> Layer:
     if raster.name == RESIDUALS:
         about = "Positive where there are more points than the fit expects."
-        return Layer("Residuals", raster.source, raster.style, False, about)
+        return Layer("Residuals", raster.source, raster.style, False, about, crs=raster.crs)
     units = results.preview.units[raster.name]
-    heading = title(raster.name, results.attrs) + (f" ({units})" if units else "")
+    heading = title(raster.name, results.attrs)
+    heading += f" ({units})" if units.lower() not in ("", heading.lower()) else ""
     return Layer(heading, raster.source, raster.style, visible, reading(raster.name, results.attrs))
 
 

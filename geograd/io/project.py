@@ -16,7 +16,7 @@ from geograd.io.text import child, qgis_document
 
 @dataclass(frozen=True)
 class Layer:
-    """A layer of the project. `source` is relative to the project's folder."""
+    """A layer of the project. `source` is relative, and `crs` is by default the project's."""
 
     title: str
     source: str
@@ -24,6 +24,7 @@ class Layer:
     visible: bool = False
     about: str = ""
     opacity: float = 1.0
+    crs: CRS | None = None
 
     @property
     def is_raster(self) -> bool:
@@ -100,7 +101,7 @@ def _layer(layers: Element, layer: Layer, identifier: str, crs: CRS | None) -> N
     child(element, "datasource", f"./{layer.source}")
     child(element, "layername", layer.title)
     child(element, "abstract", layer.about)
-    _crs(child(element, "srs"), crs)
+    _crs(child(element, "srs"), layer.crs or crs)
     child(element, "provider", "gdal" if layer.is_raster else "ogr", encoding="UTF-8")
     element.extend(copy.deepcopy(layer.style))
     for renderer in element.iter("rasterrenderer"):

@@ -119,7 +119,7 @@ class RasterSet:
                 document = qgis_document(styles.recorded(style, self._record))
                 cog.path.with_suffix(".qml").write_text(document, "utf-8")
                 source = cog.path.relative_to(self._stage.new).as_posix()
-                layers.append(RasterLayer(group, name, source, style))
+                layers.append(RasterLayer(group, name, source, style, cog.grid.crs))
                 advance()
         return layers
 

@@ -9,6 +9,7 @@ import json
 import os
 import shutil
 import sqlite3
+import zlib
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
@@ -101,7 +102,7 @@ def _work_place(folder: Path) -> Path:
     if folder.exists():
         return folder / _WORK
     nearest = next(parent for parent in folder.parents if parent.exists())
-    return nearest / f"{_WORK}-{folder.name}"
+    return nearest / f"{_WORK}-{zlib.crc32(os.fsencode(folder)):08x}"
 
 
 @contextmanager

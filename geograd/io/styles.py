@@ -84,10 +84,10 @@ def line(colour: str, width: float, casing: str | None = None) -> Element:
     return symbol
 
 
-def arrow(colour: str, casing: str | None) -> Element:
+def arrow(colour: str) -> Element:
     """A line with a head at its end."""
-    symbol = line(colour, 0.3, casing)
-    head = marker(colour, 2.2, "filled_arrowhead", casing or colour)
+    symbol = line(colour, 0.3)
+    head = marker(colour, 2.2, "filled_arrowhead", colour)
     head.set("name", f"@0@{len(symbol)}")
     _add_layer(symbol, "MarkerLine", placement="lastvertex", rotate=1).append(head)
     return symbol

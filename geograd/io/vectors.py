@@ -12,6 +12,7 @@ import geopandas as gpd
 import numpy as np
 import pandas as pd
 import pyogrio
+import shapely
 from matplotlib.colors import to_hex
 
 from geograd.geo.grid import Grid
@@ -21,7 +22,7 @@ from geograd.plots.labels import number, surface_name
 from geograd.plots.panels import placed
 from geograd.plots.preview import Group
 from geograd.plots.relief import arrows, gradient_of
-from geograd.plots.scales import ARROW_COLOURS, FOLLOWS, OPPOSES, RESIDUAL, UNCLEAR
+from geograd.plots.scales import FOLLOWS, OPPOSES, RESIDUAL, UNCLEAR
 from geograd.report.results import Results
 
 GROUP_NUMBER = "group_number"
@@ -71,7 +72,8 @@ def _contents(
     yield "dropped_points", "Dropped points", dropped, _dropped_style
     if results.validation is not None and results.validation.l_function is None:
         yield "residuals", "Held-out residuals", {None: results.validation.residuals}, _residuals
-    yield "boundaries", "Lines tested as boundaries", {None: results.boundaries}, _boundary_style
+    lines = _as_lines(results.boundaries)
+    yield "boundaries", "Lines tested as boundaries", {None: lines}, _boundary_style
     title = f"Arrows up {surface_name('response', attrs)}"
     yield "response_arrows", title, _arrows(results, "response"), _response_arrow
     title = f"Arrows up {surface_name('covariate', attrs)}"
@@ -131,11 +133,11 @@ def _dropped_style(_: gpd.GeoDataFrame) -> Element:
 
 
 def _response_arrow(_: gpd.GeoDataFrame) -> Element:
-    return styles.single(styles.arrow(ARROW_COLOURS["response"], None))
+    return styles.single(styles.arrow("#111111"))
 
 
 def _covariate_arrow(_: gpd.GeoDataFrame) -> Element:
-    return styles.single(styles.arrow(ARROW_COLOURS["covariate"], "#111111"))
+    return styles.single(styles.arrow("#00785a"))
 
 
 def _window_style(_: gpd.GeoDataFrame) -> Element:
@@ -167,18 +169,25 @@ def _residuals(_: gpd.GeoDataFrame) -> Element:
     )
 
 
-def _boundary_style(frame: gpd.GeoDataFrame) -> Element:
-    areas = bool((frame.geometry.geom_type.str.contains("Polygon")).all())
+def _as_lines(boundaries: gpd.GeoDataFrame | None) -> gpd.GeoDataFrame | None:
+    """A layer shows one kind of geometry, so polygons become rings, inside on the left."""
+    if boundaries is None:
+        return None
+    shapes = np.array(boundaries.geometry.values, object)
+    areas = shapely.get_dimensions(shapes) == 2
+    shapes[areas] = shapely.boundary(shapely.orient_polygons(shapes[areas]))
+    lines = gpd.GeoSeries(shapes, boundaries.index, boundaries.crs)
+    return boundaries.assign(**{boundaries.geometry.name: lines})
+
+
+def _boundary_style(_: gpd.GeoDataFrame) -> Element:
     rules = [
-        ("rises inwards" if areas else "rises to the left", '"response_across_lower" > 0', FOLLOWS),
-        ("falls inwards" if areas else "falls to the left", '"response_across_upper" < 0', OPPOSES),
+        ("rises to the left, or inwards", '"response_across_lower" > 0', FOLLOWS),
+        ("falls to the left, or inwards", '"response_across_upper" < 0', OPPOSES),
         ("no clear change", "ELSE", UNCLEAR),
     ]
     return styles.by_rule(
-        [
-            (label, rule, styles.outline(colour, 0.9) if areas else styles.line(colour, 0.9, "w"))
-            for label, rule, colour in rules
-        ]
+        [(label, rule, styles.line(colour, 0.9, "#ffffff")) for label, rule, colour in rules]
     )
 
 
@@ -193,7 +202,7 @@ def write_vectors(path: Path, layers: list[VectorLayer], record: dict[str, str])
                     path,
                     layer=layer.table,
                     driver="GPKG",
-                    promote_to_multi=layer.frame.geom_type.str.startswith("Multi").any(),
+                    promote_to_multi=bool((shapely.get_type_id(layer.frame.geometry) > 3).any()),
                     # The GDAL of older QGIS releases warns about later versions.
                     dataset_options={"VERSION": "1.2"},
                     layer_metadata=record,

@@ -18,7 +18,7 @@ from geograd.geo.grid import Bounds, Grid
 from geograd.plots.canvas import shortened
 from geograd.plots.labels import number, round_number
 from geograd.plots.relief import Gradient, arrows, stretch_of
-from geograd.plots.scales import ARROW_COLOURS, Scale
+from geograd.plots.scales import Scale
 
 _MOST_POINTS = 5000
 
@@ -68,13 +68,22 @@ def draw_coordinates(axes: Axes, grid: Grid) -> None:
     inches = np.array(axes.bbox.size) / axes.figure.dpi
     sides = zip((axes.xaxis, axes.yaxis), (axes.get_xlim(), axes.get_ylim()), inches, strict=True)
     for axis, (low, high), length in sides:
-        margin = min(0.2 / length, 0.3) * (high - low)
-        locator = MaxNLocator(max(int(length / 0.55), 1), steps=[1, 2, 5, 10], min_n_ticks=1)
-        ticks = [t for t in locator.tick_values(low, high) if low + margin <= t <= high - margin]
+        ticks = _ticks(low, high, length)
         axis.set_ticks(ticks, [f"{round(tick, 9):.10g}{degrees}" for tick in ticks])
     axes.tick_params(labelsize=6.5, length=2, width=0.5, pad=1.5, colors="#555555")
     for label in axes.get_yticklabels():
         label.set(rotation=90, verticalalignment="center")
+
+
+def _ticks(low: float, high: float, inches: float) -> list[float]:
+    """The roundest two or three values whose labels have room, or one on a short side."""
+    margin = min(0.2 / inches, 0.3) * (high - low)
+    for bins in range(1, 9):
+        values = MaxNLocator(bins, steps=[1, 2, 5, 10], min_n_ticks=1).tick_values(low, high)
+        ticks = [value for value in values if low + margin <= value <= high - margin]
+        if len(ticks) >= (2 if inches > 1.3 else 1):
+            break
+    return ticks if inches > 1.3 else ticks[:1]
 
 
 def draw_scale_bar(axes: Axes, grid: Grid, bounds: Bounds) -> None:
@@ -126,7 +135,7 @@ def draw_arrows(axes: Axes, grid: Grid, gradient: Gradient, surface: str, across
             headwidth=3.6,
             headlength=4,
             headaxislength=3.6,
-            color=ARROW_COLOURS[surface],
+            color="white" if surface == "covariate" else "#111111",
             edgecolor="#111111",
             linewidth=0.25 if surface == "covariate" else 0,
             zorder=3,

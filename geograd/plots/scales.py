@@ -11,7 +11,6 @@ from geograd._types import Array
 from geograd.plots.labels import distinct_numbers, round_number
 
 FOLLOWS, OPPOSES, UNCLEAR = "#b2182b", "#2166ac", "#6e6e6e"
-ARROW_COLOURS = {"response": "#111111", "covariate": "#ffffff"}
 
 # Beyond this ratio of the limit to the typical value, a linear scale leaves a map blank.
 _SKEWED = 6.0

@@ -85,7 +85,9 @@ def _effect(beta1: pd.Series, attrs: Attrs) -> str:
     spread = float(attrs.get("covariate_sd", 1))
     step = round_number(spread) if spread > 0 else 1.0
     y, x = surface_name("response", attrs), surface_name("covariate", attrs)
-    rise = f"A rise of {_amount(step, attrs.get('covariate_units'))} in {x}"
+    rise = (
+        f"Other things being equal, a rise of {_amount(step, attrs.get('covariate_units'))} in {x}"
+    )
     changes = [step * float(beta1[column]) for column in ("median", "lower", "upper")]
     if attrs["family"] == "gaussian":
         middle = _amount(changes[0], attrs.get("response_units"))

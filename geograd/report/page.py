@@ -86,8 +86,9 @@ def report_html(results: Results, figures: Figures) -> str:
 
 def fit_html(fit: "Fit | Fits") -> str:
     """A few sentences and a table, for a notebook."""
+    notes: tuple[str, ...] = ()
     if isinstance(fit, Mapping):
-        table, notes = tables.plain(fit.summary().rename_axis(fit.by)), ()
+        table = tables.plain(fit.summary())
     else:
         table, notes = tables.parameters(fit.summary(), fit.attrs), fit.notes
     return _template("summary.html").render(

@@ -11,6 +11,7 @@ import xarray as xr
 
 from geograd._errors import GeogradError, warn
 from geograd.plots.labels import surface_name
+from geograd.plots.maps import first_fit
 from geograd.plots.preview import Group, Preview
 
 if TYPE_CHECKING:
@@ -38,8 +39,7 @@ class Results:
     @cached_property
     def attrs(self) -> dict[str, Any]:
         """How the fit and the maps were made."""
-        first = next(iter(self.fits.values()), None)
-        return {**({} if first is None else first.attrs), **self.preview.attrs}
+        return {**getattr(first_fit(self.fit), "attrs", {}), **self.preview.attrs}
 
     @property
     def labels(self) -> list[str]:
@@ -83,6 +83,14 @@ def check_parts(
             "These maps hold several groups, but the fit is of one. Pass the whole result of "
             "fit_by(), or that one fit's own maps."
         )
+    if isinstance(fit, Mapping) and stack in maps.coords and stack not in maps.dims:
+        raise GeogradError("These maps are of one group. Pass that group's fit: fits[label].")
+    made = getattr(first_fit(fit), "attrs", {})
+    for key in ("family", "response_name", "covariate_name", "options"):
+        if key in made and maps.attrs.get(key, made[key]) != made[key]:
+            raise GeogradError(
+                f"The maps are not from this fit: they differ in {key}. Use fit.maps()."
+            )
     if boundaries is not None and "response_across_lower" not in getattr(boundaries, "columns", ()):
         raise GeogradError("boundaries must be the result of fit.womble(lines).")
 
