@@ -21,39 +21,14 @@ def about_window(share: float) -> None:
         )
 
 
-def about_fit(problem: Problem, posterior: Posterior, surface: str, name: str, method: str) -> None:
-    if "phi" in problem.parameters.free:
-        _about_range(problem, posterior, COVARIANCE[surface]["phi"], name)
-    if method == "mcmc":
-        traces = [posterior.parameters[key] for key in problem.parameters.free]
-        traces += [trace for trace in np.moveaxis(posterior.coefficients, -1, 0) if np.ptp(trace)]
-        worst = max(map(r_hat, traces), default=1.0)
-        fewest = min(map(effective_size, traces), default=np.inf)
-        if worst > _R_HAT or fewest < _EFFECTIVE:
-            warn(
-                f"The chains of {name} mixed poorly: R-hat up to {worst:.2f}, effective sample "
-                f'size down to {fewest:.0f}. Give firmer priors, or use method="auto".'
-            )
-
-
-def about_prediction(posterior: Posterior, variance: float, name: str) -> None:
-    """The regression takes the covariate at its posterior mean. Say when that matters."""
-    unexplained = np.mean(posterior.parameters["sigma2"] + posterior.parameters["tau2"])
-    share = np.mean(posterior.coefficients[..., -1] ** 2) * variance / unexplained
-    if share > 0.1:
-        warn(
-            f"{name} is uncertain where the response was observed, enough to cause "
-            f"{min(share, 1):.0%} of the unexplained variance. The fit counts that as the "
-            "response's own variation, so sensitivities may be too weak. Measure it nearer the "
-            "sites, or use a finer raster."
-        )
-
-
-def _about_range(problem: Problem, posterior: Posterior, parameter: str, name: str) -> None:
+def about_range(problem: Problem, posterior: Posterior, surface: str, name: str, unit: str) -> None:
+    if "phi" not in problem.parameters.free:
+        return
+    parameter = COVARIANCE[surface]["phi"]
     data, prior = problem.data, problem.parameters.free["phi"]
     phi, nu = (float(np.median(posterior.parameters[key])) for key in ("phi", "nu"))
     reach = float(range_factor(nu)) / phi
-    about = np.format_float_positional(reach, 2, fractional=False, trim="-")
+    about = f"{float(f'{reach:.2g}'):,.10g} {'m' if unit == 'm' else 'map units'}"
     if reach < 2 * _spacing(data):
         warn(
             f"The range of {name}, about {about}, is as short as the data can resolve, so its "
@@ -68,6 +43,31 @@ def _about_range(problem: Problem, posterior: Posterior, parameter: str, name: s
     elif np.isfinite(prior.high) and (phi > 0.95 * prior.high or phi < 1.05 * prior.low):
         warn(
             f"The data push the range of {name} to the edge of the prior of {parameter}. Widen it."
+        )
+
+
+def about_chains(problem: Problem, posterior: Posterior, name: str) -> None:
+    traces = [posterior.parameters[key] for key in problem.parameters.free]
+    traces += [trace for trace in np.moveaxis(posterior.coefficients, -1, 0) if np.ptp(trace)]
+    worst = max(map(r_hat, traces), default=1.0)
+    fewest = min(map(effective_size, traces), default=np.inf)
+    if worst > _R_HAT or fewest < _EFFECTIVE:
+        warn(
+            f"The chains of {name} mixed poorly: R-hat up to {worst:.2f}, effective sample "
+            f'size down to {fewest:.0f}. Give firmer priors, or use method="auto".'
+        )
+
+
+def about_prediction(posterior: Posterior, variance: float, name: str) -> None:
+    """The regression takes the covariate at its posterior mean. Say when that matters."""
+    unexplained = np.mean(posterior.parameters["sigma2"] + posterior.parameters["tau2"])
+    share = np.mean(posterior.coefficients[..., -1] ** 2) * variance / unexplained
+    if share > 0.1:
+        warn(
+            f"{name} is uncertain where the response was observed, enough to cause "
+            f"{min(share, 1):.0%} of the unexplained variance. The fit counts that as the "
+            "response's own variation, so sensitivities may be too weak. Measure it nearer the "
+            "sites, or use a finer raster."
         )
 
 

@@ -11,12 +11,14 @@ from geograd._types import Array
 from geograd.analysis.places import Places
 from geograd.analysis.result import Analysis
 from geograd.analysis.surfaces import RasterSurface
+from geograd.models.posterior import shared_normals
 from geograd.processes.directions import describe, unit_vector
 from geograd.processes.draws import Local
 from geograd.processes.quantities import COVARIATE, Draws, Surface, chosen, variables
 from geograd.processes.summaries import Normal, check_level, summarise
 
 _RUN, _NORMAL_RUN = 2048, 16384
+_PRECISE = 2048
 _NUMBERS = 2**16
 """Draws of one quantity that are formed at a time: few enough to stay in the cache."""
 
@@ -76,9 +78,13 @@ def evaluate(
     request: Request,
     places: Places,
     strides: Mapping[str, int] | None = None,
-    dtype: type = np.float32,
+    precise: bool = False,
 ) -> Array:
-    """A row for each of the request's variables, with NaN at places that are not valid."""
+    """A row for each of the request's variables, with NaN at places that are not valid.
+
+    `precise` takes more draws than a map can afford, and double precision.
+    """
+    dtype = np.float64 if precise else np.float32
     result: Array = np.full((len(request.variables), len(places)), np.nan, dtype)
     valid = analysis.valid(places)
     if not valid.any():
@@ -89,6 +95,10 @@ def evaluate(
         local = analysis.local(
             places, strides if request.needs_response else {"covariate": strides["covariate"]}
         )
+        if precise:
+            for name, own in local.items():
+                normals = shared_normals(_PRECISE, 0, name == "covariate", request.attrs["seed"])
+                local[name] = own.repeated(normals[0])
         size = _NORMAL_RUN if set(request.quantities) <= normal else _RUN
         runs = [slice(start, start + size) for start in range(0, len(places), size)]
         parts = imap(lambda rows: _summaries(request, local, rows, normal, dtype), runs)

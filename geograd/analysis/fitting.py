@@ -24,6 +24,7 @@ from geograd.geo.raster import Raster, as_raster
 from geograd.gp.stencil import Stencil
 from geograd.models.inference import infer
 from geograd.models.nonspatial import regress
+from geograd.models.posterior import Posterior
 from geograd.models.problem import Data, Problem
 from geograd.models.raster import sample_raster
 from geograd.processes.pairs import min_contrast
@@ -91,8 +92,7 @@ def fit_response(ground: Groundwork, sites: Sites) -> Analysis:
             cells = study.covariate.sample(study.frame.to_map(data.sites), study.frame.crs)
             raw = np.column_stack([data.design[:, :-1], cells])[np.isfinite(cells)]
             adjustments.require_distinct(raw, label)
-        posterior = infer(problem, options.method, options.seed, 0, name)
-        cautions.about_fit(problem, posterior, "response", name, options.method)
+        posterior = _posterior(problem, "response", name, study.frame, options)
         if label is not None:
             cautions.about_prediction(posterior, float(terms[:, -1].mean()), label)
     attrs = _attrs(study.frame, options, study.covariate) | _response_attrs(ground, sites)
@@ -193,12 +193,21 @@ def _covariate(
     )
     _require_enough(problem, len(data.sites), name)
     adjustments.require_distinct(data.design)
-    posterior = infer(problem, options.method, options.seed, 1, name)
-    cautions.about_fit(problem, posterior, "covariate", name, options.method)
+    posterior = _posterior(problem, "covariate", name, frame, options)
     if isinstance(source, Sites):
         return PointSurface(posterior, adjustments)
     stencil = Stencil(*posterior.typical, spacing, terrace).tuned(min(source.grid.shape))
     return RasterSurface(posterior, adjustments, source, stencil)
+
+
+def _posterior(
+    problem: Problem, surface: str, name: str, frame: Frame, options: Options
+) -> Posterior:
+    posterior = infer(problem, options.method, options.seed, surface == "covariate", name)
+    cautions.about_range(problem, posterior, surface, name, frame.unit)
+    if options.method == "mcmc":
+        cautions.about_chains(problem, posterior, name)
+    return posterior
 
 
 def _measurements(family: str, frame: Frame, sites: Sites, design: Array) -> Data:

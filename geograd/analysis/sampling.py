@@ -35,7 +35,7 @@ def at_points(analysis: Analysis, request: Request, points: Any) -> gpd.GeoDataF
     with task("Evaluating the points", len(batches)) as advance:
         for rows in (known[batch] for batch in batches):
             values[:, rows] = evaluate(
-                analysis, request, Places(analysis.frame, xy[rows]), dtype=float
+                analysis, request, Places(analysis.frame, xy[rows]), precise=True
             )
             advance()
     _warn_of_missing(np.isnan(values[0]))

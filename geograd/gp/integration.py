@@ -89,8 +89,8 @@ def sample(density: Density, peak: Peak, budget: int, draws: int, seed: int) -> 
     log_proposal = -(_TAILS + size) / 2 * np.log1p((cloud**2).sum(axis=1) / (_TAILS * 1.15**2))
     near = peak.values > peak.values.max() - 8
     points, values, centre, root = peak.points[near], peak.values[near], peak.mode, peak.root
-    for design in np.array_split(cloud[:budget], 3 if budget >= 48 else 2):
-        added = centre + 1.25 * design @ root.T
+    for design in np.array_split(cloud[:budget], 4 if budget >= 48 else 3 if budget >= 18 else 2):
+        added = centre + 1.5 * design @ root.T
         points, values = np.vstack([points, added]), np.concatenate([values, density(added)])
         candidates = centre + cloud @ root.T
         weights = special.softmax(

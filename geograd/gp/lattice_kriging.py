@@ -9,6 +9,7 @@ import numpy as np
 from numpy.lib.stride_tricks import as_strided, sliding_window_view
 
 from geograd._parallel import imap
+from geograd._progress import task
 from geograd._types import Array
 from geograd.gp import lapack, moments
 from geograd.gp.banded import WIDEST
@@ -40,8 +41,10 @@ class LatticeKriging:
             return part * weight[:, None]
 
         jobs = [(k, *strip) for k in range(len(kernels)) for strip in _strips(lattice.shape[1])]
-        for (k, strip, _), part in zip(jobs, imap(krige, jobs), strict=True):
-            table[:, strip, k] += part
+        with task("Finding the gradients", len(jobs)) as advance:
+            for (k, strip, _), part in zip(jobs, imap(krige, jobs), strict=True):
+                table[:, strip, k] += part
+                advance()
         self._table = table.reshape(lattice.size, -1)
         self._width = table.shape[-1]
 

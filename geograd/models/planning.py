@@ -108,7 +108,7 @@ class _Planner:
         rows = np.sort(np.random.default_rng(0).permutation(count)[:_PILOT_SITES])
         pilot = self._climb(GaussianModel(data.sites, data.values, regression, rows=rows))
         # Sites much denser than the detail that they show are better summed up on a lattice.
-        most = min(count // 2, 40_000)
+        most = min(max(count // 2, min(2 * count, 5000)), 40_000)
         if (wanted := self._wanted(pilot)) > self._spacing_for(most):
             found = self._refined(self._on_lattice(wanted, pilot), most)
             if not self._too_coarse(found, 0.8):

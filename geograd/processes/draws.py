@@ -1,7 +1,7 @@
 """Draws of a surface and its gradient, from the moments of its process."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -23,6 +23,13 @@ class Local:
     ensemble: Array
     loadings: Array
     normals: Array
+
+    def repeated(self, normals: Array) -> "Local":
+        """A larger ensemble, in which each member is met with several of the new normals."""
+        times, components = len(normals) // len(self.normals), len(self.loadings)
+        members = np.tile(np.arange(len(self.normals)).reshape(components, -1), times).ravel()
+        loadings = np.tile(self.loadings, times)
+        return replace(self, ensemble=self.ensemble[members], loadings=loadings, normals=normals)
 
     def _terms(self, rows: slice) -> Array:
         """(components, 3, places, loadings then normals): every draw is linear in these."""
