@@ -1,0 +1,53 @@
+import numpy as np
+import pytest
+
+from benchmarks import data
+from benchmarks.agreement import total_from_maps
+
+pytestmark = pytest.mark.filterwarnings("ignore::geograd.GeogradWarning")
+
+
+def assert_total_is_the_count(fit):
+    total = fit.summary().loc["expected_points"]
+    assert total.sd == pytest.approx(np.sqrt(len(fit.points)), rel=0.3)
+    assert abs(total["mean"] - len(fit.points)) < total.sd
+    assert abs(total_from_maps(fit) - len(fit.points)) < total.sd
+
+
+def test_gorilla_intensity_adds_up_to_the_nests(bundled_data):
+    assert_total_is_the_count(data.fit_folder(bundled_data / "gorillas", "nests.gpkg"))
+
+
+def test_colorado_cools_at_a_sensible_lapse_rate(bundled_data):
+    fit = data.fit_folder(bundled_data / "colorado", "stations.gpkg", "tmax")
+    assert (
+        -9.8e-3 < fit.summary().loc["beta1", "lower"] < fit.summary().loc["beta1", "upper"] < -5e-3
+    )
+    assert -9.8e-3 < fit.maps("sensitivity").sensitivity.median() < -5e-3
+
+
+@pytest.mark.parametrize(("name", "resolution"), [("bei", 10), ("scbi", None)])
+def test_forest_intensity_adds_up_to_the_trees(public_data, name, resolution):
+    assert_total_is_the_count(
+        data.fit_folder(public_data / name, "trees.gpkg", resolution=resolution)
+    )
+
+
+def test_witch_hazel_avoids_high_ground(public_data):
+    fit = data.fit_folder(public_data / "scbi", "trees.gpkg", where="sp = 'havi'")
+    assert fit.summary().loc["beta1", "upper"] < 0
+
+
+@pytest.mark.parametrize("species", data.DUKE)
+@pytest.mark.parametrize(("from_points", "sds"), [(False, 0.3), (True, 0.5)])
+def test_duke_matches_the_reference(public_data, species, from_points, sds):
+    _, mean, sd = data.DUKE[species]
+    found = data.fit_duke(public_data, species, from_points).summary().loc["beta1", "mean"]
+    assert abs(found - mean) < sds * sd
+
+
+@pytest.mark.parametrize("method", ["auto", "mcmc"])
+def test_simulation_matches_the_reference(public_data, method):
+    found, known = data.fit_simulation(public_data, method).summary(), data.SIMULATION
+    assert ((found["mean"] - known["mean"]).dropna().abs() < 0.15 * known.sd).all()
+    np.testing.assert_allclose(found.sd[known.index], known.sd, rtol=0.1)
