@@ -42,8 +42,8 @@ def trial(family: str, beta1: float, seed: int, fdr: float = 0.05) -> dict[str, 
 def study(repeats: int, fdr: float) -> pd.DataFrame:
     """Means over data sets. The rate promises a mean: any one map may be above it."""
     rows = {}
-    for number, (family, beta1) in enumerate(product(DESIGNS, (0.0, 0.5))):
-        seeds = range(number * repeats, (number + 1) * repeats)
+    for number, (family, beta1) in enumerate(product(DESIGNS, (0.0, 0.5)), start=1):
+        seeds = range(1000 * number, 1000 * number + repeats)
         trials = pd.DataFrame([trial(family, beta1, seed, fdr) for seed in seeds])
         rows[family, beta1] = {**trials.mean(), "standard_error": trials.wrong.sem()}
     return pd.DataFrame(rows).T.rename_axis(["family", "beta1"])

@@ -23,7 +23,7 @@ SMALL = maps_of([[1, 1, 1, 0.5], [0.9, np.nan, 0.6, 0.0], [0.5, 0.5, 0.2, 0.1]])
 
 
 def test_a_small_map_worked_by_hand():
-    # The four sure cells and two at 0.1 average 0.035; the cell at 0.2 would make it 0.058.
+    # Widened, the errors are 0.004 four times, 0.122 twice and 0.222: means of 0.044, then 0.069.
     found = zones(SMALL)
     assert found.relation.tolist() == ["follows", "opposes"]
     assert found.cells.tolist() == [4, 2]
@@ -31,7 +31,8 @@ def test_a_small_map_worked_by_hand():
     assert found.sensitivity.tolist() == [1.5, -10]
     assert found.error_probability[1] == pytest.approx((0.1 + 1 / 512) / 2)
     assert found.geometry[0].equals(shapely.box(0, 98, 6, 100) | shapely.box(0, 96, 2, 98))
-    assert zones(SMALL, 0.06).cells.sum() == 7
+    assert zones(SMALL, 0.065).cells.sum() == 6
+    assert zones(SMALL, 0.07).cells.sum() == 7
     assert zones(SMALL, 0.01).cells.sum() == 4
 
 
@@ -41,7 +42,7 @@ def test_sure_cells_do_not_buy_room_for_coin_tosses():
     assert zones(maps_of(positive)).cells.sum() == 97
 
 
-@given(arrays(int, (9, 8), elements=st.integers(0, 256)), st.floats(0.002, 0.3))
+@given(arrays(int, (9, 8), elements=st.integers(0, 256)), st.floats(0.005, 0.3))
 def test_zones_are_valid_within_the_rate_and_blind_to_layout(draws, fdr):
     maps = maps_of(draws / 256)
     found = zones(maps, fdr)
@@ -61,7 +62,9 @@ def test_calibrated_probabilities_give_the_stated_share_of_wrong_signs():
     x, y = np.meshgrid(maps.x, maps.y)
     zone, cell = shapely.STRtree(shapely.points(x, y).ravel()).query(found.geometry, "contains")
     wrong = (found.relation.to_numpy()[zone] == "follows") != truly_positive.ravel()[cell]
-    assert wrong.mean() == pytest.approx(0.05, abs=0.006)
+    stated = np.average(found.error_probability, weights=found.cells)
+    assert 0.03 < stated < 0.05
+    assert wrong.mean() == pytest.approx(stated, abs=0.006)
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ import pandas as pd
 import rasterio.features
 import shapely
 import xarray as xr
-from scipy import ndimage
+from scipy import ndimage, special
 
 from geograd._errors import GeogradError
 from geograd._types import Array
@@ -19,6 +19,10 @@ from geograd.geo.grid import Grid, grid_of
 _LEAST_ERROR = 0.5 / 256
 # Where most of a map is sure, the mean would leave room for cells that are mere coin tosses.
 _MOST_ERROR = 0.25
+# Taken at face value, the posteriors of point patterns gave a quarter more wrong signs than asked
+# for. So the rate must also hold if the posterior is this much wider.
+_WIDER = 1.1
+_LEAST_RATE = 0.005
 _MOST_CELLS = 40_000_000
 _NEEDED = ["p_positive", "sensitivity"]
 
@@ -27,8 +31,9 @@ def zones(maps: xr.Dataset, fdr: float = 0.05) -> gpd.GeoDataFrame:
     """Polygons where the response follows or opposes the covariate.
 
     Each cell's chance of having the wrong sign is the smaller of ``p_positive`` and its
-    complement. Cells are taken, surest first, while the mean of those chances stays within `fdr`.
-    No cell is taken whose own chance is above 0.25. Stacked maps are treated a group at a time.
+    complement. Cells are taken, surest first, while the mean of those chances would stay within
+    `fdr` even for a posterior 10% wider. No cell is taken whose own chance is above 0.25. Stacked
+    maps are treated a group at a time.
 
     Returns
     -------
@@ -60,9 +65,9 @@ def zones(maps: xr.Dataset, fdr: float = 0.05) -> gpd.GeoDataFrame:
 
 def check_rate(fdr: float) -> None:
     """Refuse a false-discovery rate that cannot be met or that means nothing."""
-    if not (isinstance(fdr, Real) and _LEAST_ERROR <= fdr < 0.5):
+    if not (isinstance(fdr, Real) and _LEAST_RATE <= fdr < 0.5):
         raise GeogradError(
-            f"fdr must be at least {_LEAST_ERROR:.1g}, the finest that p_positive resolves, and"
+            f"fdr must be at least {_LEAST_RATE}, the finest that p_positive resolves, and"
             f" below 0.5, which guessing achieves. It is {fdr!r}; the usual choice is 0.05."
         )
 
@@ -102,7 +107,8 @@ def _one_map(maps: xr.Dataset, fdr: float) -> gpd.GeoDataFrame:
 def _threshold(error: Array, fdr: float) -> float:
     """The largest error to admit. Equal cells go in or out together, so order cannot matter."""
     levels, counts = np.unique(error[error <= _MOST_ERROR], return_counts=True)
-    return float(levels[np.cumsum(levels * counts) <= fdr * np.cumsum(counts)].max(initial=0))
+    cautious = special.ndtr(special.ndtri(levels) / _WIDER)
+    return float(levels[np.cumsum(cautious * counts) <= fdr * np.cumsum(counts)].max(initial=0))
 
 
 def _ground_areas(grid: Grid, cells: tuple[Array, ...]) -> Array:
