@@ -85,5 +85,5 @@ def test_paper_forest(run):
 
 def test_paper_forest__from_files(run, public_data):
     files = [public_data / f"duke/{name}.gpkg" for name in ("trees", "elevation_points", "window")]
-    tables = run("paper-forest.png", *files)["tables"]
+    tables = run("paper-forest.png", *files, "--elevation-column", "elev")["tables"]
     assert tables["liquStyr"]["mean"]["beta1"] < tables["cornFlor"]["mean"]["beta1"] < 0

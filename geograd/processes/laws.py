@@ -23,8 +23,8 @@ class BivariateProcess:
     Examples
     --------
     >>> process = BivariateProcess(beta1=-0.3, sigma2_y=4)
-    >>> process.sensitivity("east").interval(0.5)
-    (np.float64(-2.3), np.float64(1.7))
+    >>> process.sensitivity("east").ppf([0.25, 0.5, 0.75])
+    array([-2.3, -0.3,  1.7])
     """
 
     beta1: float = 0.5
