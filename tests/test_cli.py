@@ -104,6 +104,7 @@ def test_every_model_and_map_option_reaches_the_library(tmp_path):
     }
     assert summary(tmp_path).index.str.startswith("gamma_y[ground").sum() == 2
     assert "Note: soil.tif has no CRS" in result.stderr
+    assert "soil.tif has no CRS" in (tmp_path / "report.html").read_text("utf-8")
 
 
 def test_the_ending_and_the_answers_to_further_questions(tmp_path):

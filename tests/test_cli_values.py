@@ -6,12 +6,12 @@ from hypothesis import strategies as st
 
 from geograd import GeogradError
 from geograd.cli.values import (
+    parse_bands,
     parse_direction,
     parse_named_files,
-    parse_bands,
-    parse_voids,
     parse_priors,
     parse_quantities,
+    parse_voids,
 )
 
 

@@ -92,7 +92,7 @@ def test_results_are_loaded_with_their_styles(session):
     assert len(layers) == 4
     assert {layer["renderer"] for layer in layers.values()} == {"singlebandpseudocolor"}
     assert layers["Discrepancy"]["limits"] == [0, 2]
-    low, high = layers["Sensitivity"]["limits"]
+    low, high = layers["kept é"]["limits"]
     assert -low == high > -hillside.LAPSE
 
 

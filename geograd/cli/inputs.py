@@ -42,11 +42,8 @@ class Rasters:
         self._bands = parse_bands(given.band)
         self._voids = parse_voids(given.nodata)
         self._categorical = getattr(given, "categorical", ())
-        for flag, names in [
-            ("--band", self._bands),
-            ("--nodata", self._voids),
-            ("--categorical", self._categorical),
-        ]:
+        named = {"--band": [*self._bands], "--nodata": [*self._voids]}
+        for flag, names in {**named, "--categorical": [*self._categorical]}.items():
             for name in names:
                 self._require(name, flag)
 

@@ -41,6 +41,7 @@ def analyze(given: SimpleNamespace) -> Ending:
             "priors": priors or None,
             **{name: getattr(given, name) for name in ("family", "resolution", "method", "seed")},
         }
+    points.attrs["geograd_notes"] = notes  # the fit keeps them, and so the report has them too
     with cluster(given.scheduler):
         fit = _fit(points, given, model)
         boundaries = None if lines is None else _boundaries(fit, lines, given)
@@ -56,7 +57,7 @@ def analyze(given: SimpleNamespace) -> Ending:
             validation=validation,
             inputs=paths,
         )
-    return _ending(fit, written, notes)
+    return _ending(fit, written)
 
 
 def gradient(given: SimpleNamespace) -> Ending:
@@ -84,7 +85,7 @@ def demo(given: SimpleNamespace) -> Ending:
     written = write_folder(fits.maps(), given.output, fit=fits, overwrite=given.overwrite)
     truth = " and ".join(f"{beta1:.3f} for {name}" for name, (_, beta1, _) in SPECIES.items())
     preface = f"This forest is simulated. The true beta1 is {truth}."
-    return _ending(fits, replace(written, findings=[preface, *written.findings]), [])
+    return _ending(fits, replace(written, findings=[preface, *written.findings]))
 
 
 def _map_options(given: SimpleNamespace) -> dict[str, Any]:
@@ -122,10 +123,10 @@ def _boundaries(
     return pd.concat(each, ignore_index=True)
 
 
-def _ending(fit: Fit | Fits, written: Written, notes: list[str]) -> Ending:
+def _ending(fit: Fit | Fits, written: Written) -> Ending:
     if isinstance(fit, Fit):
         caption, fits = "Parameters, with 95% intervals", [fit]
     else:
         caption, fits = f"beta1 for each {fit.by}, with 95% intervals", list(fit.values())
     shared = [text for text in fits[0].notes if all(text in own.notes for own in fits)]
-    return Ending(caption, fit.summary(), [*notes, *shared], written.findings, written.project)
+    return Ending(caption, fit.summary(), shared, written.findings, written.project)

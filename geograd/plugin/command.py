@@ -120,7 +120,8 @@ class _Listener:
         kind = event.get("event")
         if kind is None:
             self.last_line = line or self.last_line
-            self.feedback.pushConsoleInfo(line)
+            # The log is HTML, where runs of plain spaces would collapse and skew the table.
+            self.feedback.pushConsoleInfo(line.replace("  ", "\N{NO-BREAK SPACE}" * 2))
         elif kind == "start":
             self._check_version(event["version"])
             self.started = True

@@ -15,6 +15,7 @@ from qgis.core import (
     QgsProcessingException,
     QgsProcessingFeedback,
     QgsProcessingLayerPostProcessorInterface,
+    QgsProcessingUtils,
     QgsRasterLayer,
     QgsVectorFileWriter,
 )
@@ -108,7 +109,7 @@ def deliver(raster: Path, destination: str, title: str, context: QgsProcessingCo
             Path(destination + stale).unlink(missing_ok=True)
     if context.willLoadLayerOnCompletion(destination):
         details = context.layerToLoadOnCompletionDetails(destination)
-        if details.name == title:
+        if details.name == title and target.is_relative_to(QgsProcessingUtils.tempFolder()):
             details.forceName = True
         details.setPostProcessor(_Styler(style))
 
