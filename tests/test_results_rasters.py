@@ -14,6 +14,7 @@ from PIL import Image
 from results_maps import hill
 
 from geograd import GeogradError, GeogradWarning
+from geograd._parallel import workers
 from geograd.geo.grid import Grid
 from geograd.io.folder import write_folder
 from geograd.io.text import file_stems
@@ -79,7 +80,7 @@ def test_arrows_in_degrees_keep_their_bearing_on_the_ground():
 
 
 def test_streaming_computes_each_cell_once_and_leaves_no_seam(tmp_path, monkeypatch):
-    maps = hill((300, 700))[["covariate_dx", "covariate_dy"]]
+    maps = hill((400, 700))[["covariate_dx", "covariate_dy"]]
     write_folder(maps, tmp_path / "whole")
     computed = []
 
@@ -90,8 +91,9 @@ def test_streaming_computes_each_cell_once_and_leaves_no_seam(tmp_path, monkeypa
     lazy = maps.chunk(128)
     lazy.covariate_dx.data = lazy.covariate_dx.data.map_blocks(count, meta=np.float32([[]]))
     monkeypatch.setattr(preview, "WINDOW", 256)
-    write_folder(lazy, tmp_path / "pieces")
-    assert sum(computed) == 300 * 700
+    with workers(16):
+        write_folder(lazy, tmp_path / "pieces")
+    assert sum(computed) == 400 * 700
     for name in ("covariate_dx.tif", "hillshade.tif"):
         pieces, whole = (read(tmp_path / run / name) for run in ("pieces", "whole"))
         np.testing.assert_array_equal(pieces, whole)

@@ -6,7 +6,9 @@ which is then copied into shape.
 
 import errno
 import math
+import os
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
@@ -105,6 +107,27 @@ class Cog:
         self.path.parent.mkdir(parents=True, exist_ok=True)
         with _gdal():
             _require_whole(self.scratch)
+            if self.grid.size > 512**2:
+                self._copy_interruptibly()
+            else:
+                self._copy(threads=1)
+            _require_whole(self.path)
+        self.scratch.unlink()
+
+    def _copy_interruptibly(self) -> None:
+        """GDAL ignores Ctrl-C, but gives up at once when its source fails."""
+        with ThreadPoolExecutor(1) as pool:
+            copying = pool.submit(self._copy, worker_count())
+            try:
+                while not copying.done():
+                    wait([copying], timeout=0.2)
+            except BaseException:
+                os.truncate(self.scratch, 0)
+                raise
+        copying.result()
+
+    def _copy(self, threads: int) -> None:
+        with _gdal():
             rasterio.shutil.copy(
                 self.scratch,
                 self.path,
@@ -116,10 +139,8 @@ class Cog:
                 bigtiff="if_safer",
                 # A mean of bearings, or of a ratio with heavy tails, would be no value of either.
                 resampling="nearest" if self.dtype == "float32" else "average",
-                num_threads=worker_count() if self.grid.size > 512**2 else 1,
+                num_threads=threads,
             )
-            _require_whole(self.path)
-        self.scratch.unlink()
 
 
 def _require_whole(path: Path) -> None:

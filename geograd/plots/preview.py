@@ -1,7 +1,9 @@
 """One pass over maps of any size, keeping only what figures and styles need."""
 
 import math
+import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
@@ -13,6 +15,7 @@ import pandas as pd
 import xarray as xr
 
 from geograd._errors import GeogradError, warn
+from geograd._parallel import worker_count
 from geograd._progress import task
 from geograd._types import Array
 from geograd.analysis.zones import check_rate, zones
@@ -25,6 +28,9 @@ PREVIEW_CELLS = 600_000
 ZONE_CELLS = 16_000_000
 ENDS = ("_lower", "_upper")
 ZONE_INPUTS = ("p_positive", "sensitivity")
+
+_CHUNKS_IN_WINDOW = 4
+_BATCH_BYTES = 500_000_000
 
 # A group's label, or None for the maps that belong to no group.
 Group = str | None
@@ -164,8 +170,7 @@ def gather(maps: xr.Dataset, *, fdr: float | None = None, sink: Sink | None = No
             zoned = fdr is not None and all(name in part for name in ZONE_INPUTS)
             sheets[group] = Thinned(grid, map_names(part), cells)
             fine = Thinned(grid, ZONE_INPUTS if zoned else (), ZONE_CELLS)
-            for window in pieces:
-                block = _computed(part, window)
+            for window, block in zip(pieces, _blocks(part, pieces), strict=True):
                 sheets[group].add(window, block)
                 fine.add(window, block)
                 if sink is not None:
@@ -178,8 +183,28 @@ def gather(maps: xr.Dataset, *, fdr: float | None = None, sink: Sink | None = No
     return Preview(grid, dict(maps.attrs), units, sheets, _joined(found), fdr, zone_cells)
 
 
-def _computed(maps: xr.Dataset, window: Window) -> dict[str, Array]:
-    block = maps.isel(y=window[0], x=window[1]).compute()
+def _blocks(maps: xr.Dataset, pieces: list[Window]) -> Iterator[dict[str, Array]]:
+    """The values of each window. Dask is given enough windows at a time to fill its cores."""
+    if not any(variable.chunks for variable in maps.data_vars.values()):
+        yield from (_arrays(maps.isel(y=rows, x=columns).compute()) for rows, columns in pieces)
+        return
+    from dask.base import compute
+
+    fitting = _BATCH_BYTES // (4 * WINDOW**2 * len(maps.data_vars))
+    count = max(min(_dask_cores() // _CHUNKS_IN_WINDOW, fitting), 1)
+    for start in range(0, len(pieces), count):
+        batch = (maps.isel(y=rows, x=columns) for rows, columns in pieces[start : start + count])
+        yield from map(_arrays, compute(*batch))
+
+
+def _dask_cores() -> int:
+    if "distributed" in sys.modules:
+        with suppress(ValueError):
+            return sum(sys.modules["distributed"].default_client().nthreads().values())
+    return worker_count()
+
+
+def _arrays(block: xr.Dataset) -> dict[str, Array]:
     return {
         str(name): np.asarray(variable.variable.transpose("y", "x").values, np.float32)
         for name, variable in block.data_vars.items()

@@ -124,7 +124,7 @@ def _round_up(value: float) -> float:
 def _round_range(low: float, high: float) -> tuple[float, float]:
     # A surface that is flat to float32 precision still needs a ramp of some width.
     span = max(high - low, 1e-4 * abs(high)) or 1.0
-    unit = round_number(span / 14)
+    unit = round_number(span / 25)
     start = math.floor(low / unit)
     steps = 4 * math.ceil(((low + span) / unit - start) / 4)
     return start * unit, (start + steps) * unit
