@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 import geograd
+from geograd.analysis.evaluation import evaluate
 from geograd.gp.dense import DenseSolver
 
 GRADIENTS = ["response_dx", "response_dy"]
@@ -32,6 +33,8 @@ def exactly() -> Iterator[None]:
         for module in ("gp.kriging", "gp.vecchia", "models.planning"):
             stack.enter_context(patch(f"geograd.{module}.DENSE_SITES", 10**6))
         stack.enter_context(patch("geograd.models.planning._Planner.choose", dense))
+        # Points take the same draws as maps, so that Monte Carlo error is no part of a difference.
+        stack.enter_context(patch("geograd.analysis.sampling.evaluate", lambda *a, **_: evaluate(*a)))
         yield
 
 

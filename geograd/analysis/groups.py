@@ -87,17 +87,17 @@ def _report(
     if not fits:
         reason = next(iter(skipped.values()), "the column is empty")
         raise GeogradError(
-            f"No group of {by} could be fitted ({reason}). Check the column, or lower min_points."
+            f"No group of {by} could be fitted ({reason}). Check the column, or lower min_points (--min-points)."
         )
     if skipped:
         warn(
             f"Skipped {len(skipped)} of {len(fits) + len(skipped)} groups: {_listed(skipped)}. "
-            "`skipped` and the table say why."
+            "The comparison table says why."
         )
     if noted := [name for name, fit in fits.items() if len(fit.notes) > len(ground.notes)]:
         warn(
             f"The fits of {_listed(noted)} have notes of their own: "
-            "see each one's `notes`, or the report."
+            "see the report, or each fit's notes."
         )
 
 

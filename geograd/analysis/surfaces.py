@@ -135,7 +135,10 @@ class RasterSurface:
         if self.adjustments.rasters:
             table = self._adjusted(table, self.adjustments.design(places))
         turn = places.turn(np.array([grid.dx, grid.dy]) / self.stencil.spacing)
-        normals, none = self.posterior.normals, np.empty((len(places), 0))
+        # Each draw meets two opposite draws of the response. On flat ground their ratios then
+        # balance, where opposite draws of both would give one ratio twice, and speckle.
+        normals = np.split(self.posterior.normals, 2)[0].repeat(2, axis=0)
+        none = np.empty((len(places), 0))
         loadings = np.ones((1, 1, len(normals)))
         return Local(table[:, None].__getitem__, turn, none, normals[:, :0], loadings, normals)
 
