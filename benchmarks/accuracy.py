@@ -34,7 +34,9 @@ def exactly() -> Iterator[None]:
             stack.enter_context(patch(f"geograd.{module}.DENSE_SITES", 10**6))
         stack.enter_context(patch("geograd.models.planning._Planner.choose", dense))
         # Points take the same draws as maps, so that Monte Carlo error is no part of a difference.
-        stack.enter_context(patch("geograd.analysis.sampling.evaluate", lambda *a, **_: evaluate(*a)))
+        stack.enter_context(
+            patch("geograd.analysis.sampling.evaluate", lambda *a, **_: evaluate(*a))
+        )
         yield
 
 

@@ -30,7 +30,7 @@ def test_integration_keeps_a_bend_and_a_plateau():
         return -((a - 0.05 * b**2) ** 2) / 0.5 + 0.5 * b - np.exp(b)
 
     peak = integration.find_peak(density, np.array([[3.0, 2.0]]))
-    draws = integration.sample(density, peak, 160, 4000, 0)
+    draws = integration.sample(density, lambda u: np.zeros(len(u)), peak, 160, 4000, 0)
     # The second is the log of a Gamma(1/2) variate.
     known = np.log(stats.gamma(0.5).ppf([0.25, 0.5, 0.75, 0.975]))
     np.testing.assert_allclose(np.quantile(draws[:, 1], [0.25, 0.5, 0.75, 0.975]), known, atol=0.25)
@@ -189,3 +189,26 @@ def test_minimum_contrast_fixes_phi_near_the_truth():
     assert fit.summary().loc["phi_y", "sd"] == 0
     assert 1 < fit.summary().loc["phi_y", "mean"] < 4
     assert any("minimum-contrast" in note for note in fit.notes)
+
+
+@pytest.mark.parametrize("seed", [3, 7])
+def test_pure_noise_is_not_taken_for_a_field_of_short_range(seed):
+    """The two look alike, so the posterior is an L-shaped ridge, or has two modes."""
+    rng = np.random.default_rng(seed)
+    xy, z = rng.random((120, 2)) * 10, rng.normal(size=120)
+    priors = {
+        "beta0": 0,
+        "sigma2_y": stats.expon(),
+        "tau2": stats.expon(),
+        "phi_y": stats.lognorm(1.25),
+    }
+    fit = geograd.fit(plain.layer(xy, z=z), "z", priors=priors)
+    variances = stats.expon.ppf((np.arange(150) + 0.5) / 150)
+    logs = []
+    for phi in priors["phi_y"].ppf((np.arange(100) + 0.5) / 100):
+        spectrum, axes = np.linalg.eigh(plain.covariance(xy, xy, 1, phi))
+        total = variances[:, None, None] * spectrum.clip(min=0) + variances[:, None]
+        logs.append(-(np.log(total) + (z @ axes) ** 2 / total).sum(axis=-1) / 2)
+    weights = special.softmax(logs)
+    shares = {"sigma2_y": weights.sum(axis=(0, 2)), "tau2": weights.sum(axis=(0, 1))}
+    assert_matches(fit, {name: weighted(variances, own) for name, own in shares.items()}, 0.2, 0.25)

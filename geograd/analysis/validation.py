@@ -18,6 +18,7 @@ from geograd.analysis.pattern_check import Pattern, check_pattern
 from geograd.analysis.places import Places
 from geograd.analysis.result import Analysis
 from geograd.gp.dense import DENSE_SITES
+from geograd.gp.priors import NAMES
 from geograd.models.problem import Data, Problem
 from geograd.models.regression import Normal
 from geograd.models.scores import Prediction, hold_out, leave_one_out
@@ -136,15 +137,15 @@ def _of_sites(analysis: Analysis, blocks: int | None) -> Validation:
 
 
 def _problem(analysis: Analysis) -> Problem:
-    """The response's problem again, with its covariance parameters fixed at typical values."""
+    """The response's problem again, with its covariance parameters fixed at their medians."""
     response, observed, frame = analysis.response, analysis.observed, analysis.frame
     assert response is not None and observed is not None and observed.values is not None
     design = Terms(response.adjustments, analysis.covariate).at(Places(frame, observed.xy))[:, :-1]
     data = Data(analysis.attrs["family"], frame.to_plane(observed.xy), observed.values, design)
-    kernel, tau2 = response.posterior.typical
+    medians = {name: float(np.median(response.posterior.parameters[name])) for name in NAMES}
     priors = {column: Normal(mean, sd) for column, (mean, sd, _) in enumerate(observed.prior)}
     data = without_copies(data, "response", exact=False)
-    return Problem(data, vars(kernel) | {"tau2": tau2}, priors, observed.prior[1:, 2])
+    return Problem(data, medians, priors, observed.prior[1:, 2])
 
 
 def _by_blocks(problem: Problem, count: int, seed: int) -> tuple[Array, Array]:

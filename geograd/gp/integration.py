@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, special, stats
+from scipy.spatial import KDTree
 
 from geograd._types import Array
 from geograd.gp.matern import Matern
@@ -30,10 +31,37 @@ class Peak(NamedTuple):
 
 
 def find_peak(density: Density, starts: Array, scale: Array | None = None) -> Peak:
-    """Climb from the best of `starts`, with differences taken about one sd wide."""
-    points, values = [starts], [density(starts)]
-    if not np.isfinite(values[0]).any():
+    """Climb from the best of `starts`, and from another if that hints at a second mode.
+
+    Noise and a field of very short range look alike, which can give two. The peak then spans both.
+    """
+    heights = density(starts)
+    if not np.isfinite(heights).any():
         raise np.linalg.LinAlgError("the density is zero at every starting point")
+    first = _climb(density, starts, heights, scale)
+    rivals = (_distance(first, starts) > 4) & (heights > first.values.max() - 6)
+    if not rivals.any():
+        return first
+    second = _climb(density, starts[rivals], heights[rivals], scale)
+    points, values = (
+        np.vstack([first.points, second.points]),
+        np.append(first.values, second.values),
+    )
+    masses = [peak.values.max() + np.linalg.slogdet(peak.root)[1] for peak in (first, second)]
+    a, b = special.softmax(masses)
+    gap = first.mode - second.mode
+    spread = a * first.root @ first.root.T + b * second.root @ second.root.T
+    root = np.linalg.cholesky(spread + a * b * np.outer(gap, gap))
+    return Peak(first.mode if a > b else second.mode, root, points, values)
+
+
+def _distance(peak: Peak, points: Array) -> Array:
+    return np.linalg.norm(np.linalg.solve(peak.root, (points - peak.mode).T), axis=0)
+
+
+def _climb(density: Density, starts: Array, heights: Array, scale: Array | None) -> Peak:
+    """Newton's method, with differences taken about one sd wide."""
+    points, values = [starts], [heights]
     mode, height, size = starts[values[0].argmax()], values[0].max(), starts.shape[1]
     root, trust = 0.1 * np.eye(size) if scale is None else scale, 1.0
     for _ in range(40 if size else 0):
@@ -49,14 +77,17 @@ def find_peak(density: Density, starts: Array, scale: Array | None = None) -> Pe
         settled = np.abs(np.log(np.linalg.svd(np.linalg.solve(earlier, root))[1])).max() < 1.5
         gain = gradient @ step / 2
         step *= min(1, trust / max(np.abs(step).max(), 1e-12))
-        points.append(mode + np.outer([1, 0.4] if gain > 0.3 else [1], step))
+        if settled and gain < 0.3:
+            mode = mode + step
+            break
+        points.append(mode + np.outer([1, 0.4], step))
         values.append(density(points[-1]))
         tried, heights = np.vstack(points[-2:]), np.concatenate(values[-2:])
         rise = heights.max() - height
         if rise > 0:
             mode, height = tried[heights.argmax()], heights.max()
         trust = min(2 * trust, 3) if values[-1][0] >= height else np.abs(step).max() / 2
-        if settled and (gain < 0.3 or rise < 0.02):
+        if settled and rise < 0.02:
             break
     return Peak(mode, root, np.vstack(points), np.concatenate(values))
 
@@ -77,8 +108,10 @@ def _differences(rise: Array, root: Array) -> tuple[Array, Array]:
     return terms[:size] @ inverse, inverse.T @ (hessian + hessian.T) @ inverse
 
 
-def sample(density: Density, peak: Peak, budget: int, draws: int, seed: int) -> Array:
-    """Draws from the density, at the cost of about `budget` more evaluations."""
+def sample(
+    density: Density, prior: Density, peak: Peak, budget: int, draws: int, seed: int
+) -> Array:
+    """Draws from a posterior density, at the cost of about `budget` more evaluations."""
     size = len(peak.mode)
     if not size:
         return np.empty((draws, 0))
@@ -89,19 +122,33 @@ def sample(density: Density, peak: Peak, budget: int, draws: int, seed: int) -> 
     log_proposal = -(_TAILS + size) / 2 * np.log1p((cloud**2).sum(axis=1) / (_TAILS * 1.15**2))
     near = peak.values > peak.values.max() - 8
     points, values, centre, root = peak.points[near], peak.values[near], peak.mode, peak.root
-    for design in np.array_split(cloud[:budget], 4 if budget >= 48 else 3 if budget >= 18 else 2):
-        added = centre + 1.5 * design @ root.T
+    rounds = 4 if budget >= 48 else 3 if budget >= 18 else 2
+    designs, checks = np.split(cloud[: budget // rounds * 2 * rounds], 2 * rounds), points[:0]
+    expected = values[:0]
+    for done, design in enumerate(designs, 1):
+        # Some points explore the tails, and the others test the last interpolation where it counts.
+        added = np.vstack([checks, centre + 1.5 * design[len(checks) :] @ root.T])
         points, values = np.vstack([points, added]), np.concatenate([values, density(added)])
+        surprise = np.max(expected - values[-len(added) :][: len(checks)], initial=0)
         candidates = centre + cloud @ root.T
-        weights = special.softmax(
-            _interpolated(points, values, centre, root, candidates) - log_proposal
-        )
-        centre = weights @ candidates
-        spread = (candidates - centre).T * weights @ (candidates - centre)
-        root = np.linalg.cholesky(spread + 1e-3 * root @ root.T)
+        # Far from every point tried, only the prior keeps the interpolation in bounds.
+        ceiling = prior(candidates) + (values - prior(points).clip(min=-1e300)).max() + 0.5
+        found = np.minimum(_interpolated(points, values, centre, root, candidates), ceiling)
+        weights = special.softmax(found - log_proposal)
+        if done >= rounds and surprise < 1.5 and weights.max() < 0.01:
+            break
+        picks = _resampled(weights, cloud, len(design) // 3)
+        checks, expected = candidates[picks], found[picks]
+        tamed = np.minimum(weights, np.sort(weights)[-30])
+        centre = np.average(candidates, axis=0, weights=tamed)
+        spread = np.atleast_2d(np.cov(candidates.T, aweights=tamed))
+        root = np.linalg.cholesky(spread + 0.02 * root @ root.T)
+    return candidates[_resampled(weights, cloud, draws)][rng.permutation(draws)]
+
+
+def _resampled(weights: Array, cloud: Array, count: int) -> Array:
     order = np.argsort(cloud[:, 0])
-    picks = np.searchsorted(np.cumsum(weights[order]), (np.arange(draws) + 0.5) / draws)
-    return candidates[order[picks]][rng.permutation(draws)]
+    return order[np.searchsorted(np.cumsum(weights[order]), (np.arange(count) + 0.5) / count)]
 
 
 def _interpolated(points: Array, values: Array, centre: Array, root: Array, at: Array) -> Array:
@@ -118,11 +165,13 @@ def _interpolated(points: Array, values: Array, centre: Array, root: Array, at: 
     (known, normal), (wanted, base) = place(points), place(at)
     depth = np.minimum(4 + 2 * (values.max() - values), 10 * normal + 60)
     kernel = Matern(1.0, 0.7, 2.5)
-    covariance = kernel.between(known, known) + 1e-6 * np.eye(len(known))
+    covariance = kernel.between(known, known) + 1e-4 * np.eye(len(known))
     weights = np.linalg.solve(covariance, np.log(depth / normal))
     parts = np.array_split(wanted, 32)
     ratio = np.concatenate([kernel.between(part, known) @ weights for part in parts])
-    return -np.maximum(base * np.exp(ratio), 3) / 2
+    nearest = KDTree(known).query(wanted, np.arange(min(4, len(known))) + 1)[1]
+    smooth = values.max() + 2 - np.maximum(base * np.exp(ratio), 3) / 2
+    return np.minimum(smooth, values[nearest].max(axis=1) + 1)
 
 
 def clusters(draws: Array, count: int) -> list[Array]:

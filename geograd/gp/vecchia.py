@@ -5,6 +5,7 @@ ones. Few sites make one block, and the likelihood is exact.
 """
 
 from collections.abc import Sequence
+from copy import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -47,6 +48,12 @@ class Vecchia:
                 counts = np.array([len(group) for group in batch])
                 self._batches.append(_Batch(known, triangle, distance, values, counts))
             self.cost += len(groups) * (5e-5 + 6e-9 * size**2 + 1.2e-11 * size**3)
+
+    def thinned(self, step: int) -> "Vecchia":
+        """One block in `step`: a cheaper likelihood with about the same mode."""
+        part = copy(self)
+        part._batches, part.cost = self._batches[step // 2 :: step], self.cost / step
+        return part
 
     def whiten(self, kernel: Matern, noise: float) -> tuple[float, Array]:
         """``log |C|`` and the matrix ``columns' C^-1 columns``."""

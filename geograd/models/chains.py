@@ -71,7 +71,7 @@ class GaussianChain:
     def _evaluate(self, theta: Array) -> tuple[float, Evidence]:
         evidence = self._model.evidence(self._parameters.theta(theta))
         correction = self._model.regression.log_correction(evidence.mean, evidence.covariance)
-        return evidence.log + correction + self._parameters.log_prior(theta), evidence
+        return evidence.log + correction + float(self._parameters.log_prior(theta)), evidence
 
     def step(self, tuning: bool) -> Draw:
         if len(self._theta):
@@ -147,7 +147,7 @@ class LatentChain:
         natural = self._sites.natural
         u, z = joint.coordinates(natural), joint.mean(natural)
         w = joint.process.solve(joint.shifted(natural)) - u @ joint.absorbed
-        log = joint.log_integral(natural, z) + self._parameters.log_prior(theta)
+        log = joint.log_integral(natural, z) + float(self._parameters.log_prior(theta))
         root = np.linalg.cholesky(joint.covariance)
         return _Reference(theta, joint, root, np.concatenate([u, z, w]), log)
 

@@ -1,5 +1,7 @@
 """A response measured with normal noise."""
 
+from copy import copy
+
 import numpy as np
 
 from geograd._types import Array
@@ -26,6 +28,12 @@ class GaussianModel:
         self._columns = np.column_stack([values - regression.offset, regression.columns])[rows]
         self._vecchia = Vecchia(self._sites, self._columns, blocks)
         self.cost = self._vecchia.cost
+
+    def thinned(self, step: int) -> "GaussianModel":
+        part = copy(self)
+        part._vecchia = self._vecchia.thinned(step)
+        part.cost = part._vecchia.cost
+        return part
 
     def evidence(self, theta: Theta, start: Sites | None = None, final: bool = False) -> Evidence:
         log_determinant, gram = self._vecchia.whiten(theta.kernel, theta.tau2)

@@ -32,7 +32,12 @@ def infer(problem: Problem, method: str, seed: int, stream: int, title: str) -> 
             budget = size * _budget(problem, found.density.model.cost)
             with task(f"Weighing the parameters of {title}", budget) as found.density.advance:
                 draws = integration.sample(
-                    found.density, found.peak, budget, _CHAINS * _LENGTH, seed
+                    found.density,
+                    problem.parameters.log_prior,
+                    found.peak,
+                    budget,
+                    _CHAINS * _LENGTH,
+                    seed,
                 )
             draws = draws.reshape(_CHAINS, _LENGTH, size)
             rng = np.random.default_rng([seed, stream])
@@ -52,7 +57,8 @@ def infer(problem: Problem, method: str, seed: int, stream: int, title: str) -> 
 def _budget(problem: Problem, cost: float) -> int:
     """Evaluations for each parameter. A raster's many cells leave a nearly normal posterior."""
     most = 80 if problem.data.blocks is None else 16
-    return int(np.clip(_SECONDS / cost, 4 if cost > 0.25 else 10, most))
+    fewest = 2 if len(problem.data.sites) > 50_000 and cost > 0.25 else 5 if cost > 0.25 else 10
+    return int(np.clip(_SECONDS / cost, fewest, most))
 
 
 def _component_count(draws: Array, found: Plan, count: int) -> int:
@@ -83,7 +89,9 @@ def _mixture(
     order = rng.permutation(len(points))
     thetas = [problem.parameters.theta(points[k]) for k in order]
     normals, white = shared_normals(DRAWS, regression.columns.shape[1], stream, seed)
-    start = model.evidence(found.theta, found.density.sites, final=True).sites
+    start = found.density.sites
+    if len(thetas) > 1 and problem.data.family != "gaussian":
+        start = model.evidence(found.theta, start, final=True).sites
     is_pattern = problem.data.family == "lgcp"
 
     def component(job: tuple[Theta, Array, np.random.Generator]) -> tuple:

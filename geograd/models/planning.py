@@ -49,7 +49,7 @@ class Density:
         try:
             with np.errstate(all="ignore"):
                 evidence = self.model.evidence(self.parameters.theta(u), start)
-                value = evidence.log + self.parameters.log_prior(u)
+                value = evidence.log + float(self.parameters.log_prior(u))
                 value += self.model.regression.log_correction(evidence.mean, evidence.covariance)
         except np.linalg.LinAlgError:
             return -np.inf, None
@@ -115,7 +115,14 @@ class _Planner:
                 return found
         if count <= _PILOT_SITES:
             return pilot
-        return self._climb(GaussianModel(data.sites, data.values, regression), pilot)
+        model, step = (
+            GaussianModel(data.sites, data.values, regression),
+            count // (3 * _PILOT_SITES),
+        )
+        if step > 2:
+            pilot = self._climb(model.thinned(step), pilot)
+            pilot = Plan(pilot.density, pilot.peak._replace(root=pilot.peak.root / np.sqrt(step)))
+        return self._climb(model, pilot)
 
     def _climb(self, model: Model, earlier: Plan | None = None) -> Plan:
         sites = None if earlier is None else earlier.density.sites

@@ -108,11 +108,15 @@ class Problem:
         if data.family == "gaussian":
             columns = np.column_stack([data.design[:, 0], data.design[:, 1:] - data.centres])
             residuals = data.values - columns @ np.linalg.lstsq(columns, data.values)[0]
-            variance, shares = max(residuals.var(), 1e-10 * self.scale**2), [0.003, 0.3]
+            variance, shares = max(residuals.var(), 1e-10 * self.scale**2), [0.003, 0.3, 0.9]
         guesses = [
-            {"sigma2": variance, "phi": range_factor(1.5) * parts / data.extent, "tau2": noise}
+            {
+                "sigma2": variance * (1 - share),
+                "phi": range_factor(1.5) * parts / data.extent,
+                "tau2": variance * share + 1.5 * data.least_noise,
+            }
             for parts in (1.5, 5, 16, 50)
-            for noise in variance * np.array(shares) + 1.5 * data.least_noise
+            for share in shares
         ]
         starts = np.array([self.parameters.coordinates(guess) for guess in guesses])
         return np.unique(starts, axis=0) if starts.shape[1] else starts[:1]

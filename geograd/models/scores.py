@@ -99,7 +99,8 @@ def hold_out(problem: Problem, held: Array, seed: int) -> tuple[Array, Array]:
     offset, columns = rest.regression.at(data.design)
     spread = ((columns @ joint.covariance) * columns).sum(axis=1)
     plain = offset + columns @ joint.coordinates(sites.natural)
-    return _noisy(mean.mean(axis=1), variance, posterior.typical.tau2), _noisy(plain, spread, noise)
+    nugget = problem.parameters.theta(np.empty(0)).tau2
+    return _noisy(mean.mean(axis=1), variance, nugget), _noisy(plain, spread, noise)
 
 
 def _noisy(mean: Array, variance: Array, noise: float) -> Array:
