@@ -94,19 +94,21 @@ def cluster(address: str | None) -> Iterator[None]:
         yield
         return
     try:
+        import dask
         from distributed import Client
     except ImportError:
         raise GeogradError(
             "--scheduler needs dask. Install it with: pip install 'dask[array,distributed]'"
         ) from None
     try:
-        client = Client(address)
+        # A default client that fails to connect would stay dask's default.
+        client = Client(address, set_as_default=False)
     except (OSError, ValueError) as error:
         raise GeogradError(
             f"No dask scheduler answered at {address} ({error}). "
             "Check the address, or leave out --scheduler to work on this computer."
         ) from None
-    with client:
+    with client, dask.config.set(scheduler=client):
         if not client.nthreads():
             warn(f"The scheduler at {address} has no workers yet. The work will wait for one.")
         yield
