@@ -57,7 +57,8 @@ def duke(public: Path) -> None:
             )
             source = "point elevations" if from_points else "raster"
             print(
-                f"duke {species}, {source}, {method}: beta1 {beta1:.3f}, {abs(beta1 - mean) / sd:.2f}"
+                f"duke {species}, {source}, {method}: beta1 {beta1:.3f}, "
+                f"{abs(beta1 - mean) / sd:.2f}"
             )
 
 

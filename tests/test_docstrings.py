@@ -1,4 +1,5 @@
 import doctest
+import re
 from importlib import import_module
 from pathlib import Path
 
@@ -10,7 +11,7 @@ PACKAGE = Path(geograd.__file__).parent
 WITH_EXAMPLES = [
     ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts)
     for path in sorted(PACKAGE.rglob("*.py"))
-    if ">>>" in path.read_text("utf-8")
+    if re.search(r">>> (?!.*\+SKIP)", path.read_text("utf-8"))
 ]
 
 

@@ -87,7 +87,8 @@ def _report(
     if not fits:
         reason = next(iter(skipped.values()), "the column is empty")
         raise GeogradError(
-            f"No group of {by} could be fitted ({reason}). Check the column, or lower min_points (--min-points)."
+            f"No group of {by} could be fitted ({reason}). "
+            "Check the column, or lower min_points (--min-points)."
         )
     if skipped:
         warn(

@@ -109,7 +109,7 @@ class Problem:
             columns = np.column_stack([data.design[:, 0], data.design[:, 1:] - data.centres])
             residuals = data.values - columns @ np.linalg.lstsq(columns, data.values)[0]
             variance, shares = max(residuals.var(), 1e-10 * self.scale**2), [0.003, 0.3, 0.9]
-        guesses = [
+        guesses: list[dict[str, float]] = [
             {
                 "sigma2": variance * (1 - share),
                 "phi": range_factor(1.5) * parts / data.extent,

@@ -40,7 +40,7 @@ def sample_raster(read: Reader, shape: tuple[int, int], spacing: tuple[float, fl
     if terrace > 1:
         # Along a terrace the errors of rounding are alike, and would pass for relief.
         patches = _patches(read, shape, terrace)
-    valid = np.isfinite(patches.layers).all(axis=-1)
+    valid = np.asarray(np.isfinite(patches.layers).all(axis=-1))
     cells, layers = patches.cells[valid], patches.layers[valid]
     everything = np.arange(len(cells))
     blocks = [(everything[:0], everything)] if len(cells) <= _ALL_CELLS else _blocks(patches, valid)
@@ -84,7 +84,7 @@ def _blocks(patches: _Patches, valid: Array) -> list[tuple[Array, Array]]:
     near = (np.abs(place[:, None] - place) <= patches.gap).all(axis=-1)
     # Every broken patch needs a factorisation of its own, so only some are used.
     broken = np.flatnonzero(~valid.all(axis=1) & (valid.sum(axis=1) > 1))
-    wanted = max(_BROKEN, 60 - np.count_nonzero(valid.all(axis=1)))
+    wanted = max(_BROKEN, 60 - int(valid.all(axis=1).sum()))
     used = np.union1d(np.flatnonzero(valid.all(axis=1)), broken[:: len(broken) // wanted + 1])
     own = [np.setdiff1d(number[i, valid[i]], anchors[i]) for i in used]
     return [(anchors[:0], anchors), *zip((anchors[near[i]] for i in used), own, strict=True)]
