@@ -94,7 +94,6 @@ def cluster(address: str | None) -> Iterator[None]:
         yield
         return
     try:
-        import dask
         from distributed import Client
     except ImportError:
         raise GeogradError(
@@ -102,13 +101,13 @@ def cluster(address: str | None) -> Iterator[None]:
         ) from None
     try:
         # A default client that fails to connect would stay dask's default.
-        client = Client(address, set_as_default=False)
+        Client(address, set_as_default=False).close()
     except (OSError, ValueError) as error:
         raise GeogradError(
             f"No dask scheduler answered at {address} ({error}). "
             "Check the address, or leave out --scheduler to work on this computer."
         ) from None
-    with client, dask.config.set(scheduler=client):
+    with Client(address) as client:
         if not client.nthreads():
             warn(f"The scheduler at {address} has no workers yet. The work will wait for one.")
         yield

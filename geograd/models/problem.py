@@ -112,7 +112,7 @@ class Problem:
         guesses: list[dict[str, float]] = [
             {
                 "sigma2": variance * (1 - share),
-                "phi": range_factor(1.5) * parts / data.extent,
+                "phi": float(range_factor(1.5)) * parts / data.extent,
                 "tau2": variance * share + 1.5 * data.least_noise,
             }
             for parts in (1.5, 5, 16, 50)
