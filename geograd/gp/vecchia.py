@@ -21,7 +21,7 @@ from geograd.gp.partition import partition
 from geograd.gp.solver import JITTER
 
 _BLOCK, _NEAR, _FAR = 64, 56, 24
-_BATCH = 8
+_BATCH, _THINNED = 8, 4
 
 Blocks = Sequence[tuple[Array, Array]]
 """For each block, the numbers of the sites that it is conditioned on and of its own."""
@@ -31,14 +31,16 @@ class Vecchia:
     """Whitens `columns` at `sites`. Blocks that are laid out alike share one factorisation."""
 
     def __init__(self, sites: Array, columns: Array, blocks: Blocks | None = None) -> None:
-        alike: dict[tuple[int, int], dict[bytes, list[Array]]] = {}
+        alike: dict[tuple[int, int, int], dict[bytes, list[Array]]] = {}
         unit = 1e-9 * (np.ptp(sites) or 1)
-        for given, own in _blocks(sites, _scatter(len(sites))) if blocks is None else blocks:
+        scattered = blocks is None
+        for number, (given, own) in enumerate(blocks or _blocks(sites, _scatter(len(sites)))):
             members = np.concatenate([given, own])
             layout = np.rint((sites[members] - sites[members[0]]) / unit + 0.1).tobytes()
-            alike.setdefault((len(given), len(members)), {}).setdefault(layout, []).append(members)
+            kind = number.bit_length() if scattered else 0, len(given), len(members)
+            alike.setdefault(kind, {}).setdefault(layout, []).append(members)
         self._batches, self.cost = [], 3e-4
-        for (known, size), layouts in alike.items():
+        for (stage, known, size), layouts in alike.items():
             low, high = np.triu_indices(size, 1)
             triangle, groups = high * size + low, list(layouts.values())
             for start in range(0, len(groups), _BATCH):
@@ -46,13 +48,19 @@ class Vecchia:
                 distance = np.array([pdist(sites[group[0]]) for group in batch])
                 values = columns[np.concatenate(batch)].transpose(0, 2, 1).copy()
                 counts = np.array([len(group) for group in batch])
-                self._batches.append(_Batch(known, triangle, distance, values, counts))
+                self._batches.append(_Batch(stage, known, triangle, distance, values, counts))
             self.cost += len(groups) * (5e-5 + 6e-9 * size**2 + 1.2e-11 * size**3)
 
-    def thinned(self, step: int) -> "Vecchia":
-        """One block in `step`: a cheaper likelihood with about the same mode."""
+    def thinned(self) -> "Vecchia":
+        """An estimate of the same likelihood from a few blocks of each stage, weighted up."""
         part = copy(self)
-        part._batches, part.cost = self._batches[step // 2 :: step], self.cost / step
+        part._batches = []
+        for stage in sorted({batch.stage for batch in self._batches}):
+            every = [batch for batch in self._batches if batch.stage == stage]
+            kept = every[:: -(-len(every) // _THINNED)]
+            weight = sum(len(b.values) for b in every) / sum(len(b.values) for b in kept)
+            part._batches += [batch._replace(weight=weight) for batch in kept]
+        part.cost = self.cost * len(part._batches) / len(self._batches)
         return part
 
     def whiten(self, kernel: Matern, noise: float) -> tuple[float, Array]:
@@ -64,13 +72,18 @@ class Vecchia:
 
 
 class _Batch(NamedTuple):
-    """Layouts of one size, and the columns of the `counts` blocks that have each."""
+    """Layouts of one size, and the columns of the `counts` blocks that have each.
 
+    Each `stage` of the ordering has twice the blocks of the one before, and so shorter lags.
+    """
+
+    stage: int
     known: int
     triangle: Array
     distance: Array
     values: Array
     counts: Array
+    weight: float = 1.0
 
     def whiten(self, kernel: Matern, variance: float) -> tuple[float, Array]:
         size, white = self.values.shape[-1], self.values.copy()
@@ -81,7 +94,8 @@ class _Batch(NamedTuple):
             row[self.triangle] = covariance
             lapack.whiten(part, lapack.cholesky(row.reshape(size, size)))
         sds, own = flat[:, :: size + 1][:, self.known :], white[..., self.known :]
-        return 2 * self.counts @ np.log(sds).sum(axis=1), (own @ own.mT).sum(axis=0)
+        determinant = 2 * self.counts @ np.log(sds).sum(axis=1)
+        return self.weight * determinant, self.weight * (own @ own.mT).sum(axis=0)
 
 
 def _scatter(count: int) -> list[Array]:

@@ -29,9 +29,9 @@ class GaussianModel:
         self._vecchia = Vecchia(self._sites, self._columns, blocks)
         self.cost = self._vecchia.cost
 
-    def thinned(self, step: int) -> "GaussianModel":
+    def thinned(self) -> "GaussianModel":
         part = copy(self)
-        part._vecchia = self._vecchia.thinned(step)
+        part._vecchia = self._vecchia.thinned()
         part.cost = part._vecchia.cost
         return part
 

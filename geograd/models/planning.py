@@ -115,13 +115,9 @@ class _Planner:
                 return found
         if count <= _PILOT_SITES:
             return pilot
-        model, step = (
-            GaussianModel(data.sites, data.values, regression),
-            count // (3 * _PILOT_SITES),
-        )
-        if step > 2:
-            pilot = self._climb(model.thinned(step), pilot)
-            pilot = Plan(pilot.density, pilot.peak._replace(root=pilot.peak.root / np.sqrt(step)))
+        model = GaussianModel(data.sites, data.values, regression)
+        if count > 10 * _PILOT_SITES:
+            pilot = self._climb(model.thinned(), pilot)
         return self._climb(model, pilot)
 
     def _climb(self, model: Model, earlier: Plan | None = None) -> Plan:
