@@ -197,3 +197,13 @@ def test_stencil_is_exact_on_a_plane_with_voids(east, north, box, seed):
     table = stencil.on_cells(reader(values), slice(0, 20), slice(0, 21))[np.isfinite(values)]
     np.testing.assert_allclose(table[:, 0], values[np.isfinite(values)], atol=1e-8)
     np.testing.assert_allclose(table[:, 1:3] - [east, north], 0, atol=1e-8)
+
+
+def test_a_thinned_likelihood_estimates_the_whole_one(monkeypatch):
+    monkeypatch.setattr("geograd.gp.vecchia._THINNED", 1)
+    sites, values = scattered(3000, 0.05)
+    whole = Vecchia(sites, values[:, None])
+    part = whole.thinned()
+    assert part.cost < whole.cost
+    for found, known in zip(part.whiten(KERNEL, 0.05), whole.whiten(KERNEL, 0.05), strict=True):
+        np.testing.assert_allclose(found, known, rtol=0.1)

@@ -55,6 +55,22 @@ def find_peak(density: Density, starts: Array, scale: Array | None = None) -> Pe
     return Peak(first.mode if a > b else second.mode, root, points, values)
 
 
+def approach(density: Density, rough: Peak) -> Peak:
+    """Newton steps from the peak of a similar density, whose curvature spares most evaluations."""
+    best, height, mode, root = rough.mode, -np.inf, rough.mode, rough.root
+    for _ in range(3):
+        values = density(mode + np.vstack([np.zeros(len(mode)), root.T]))
+        if not np.isfinite(values).all() or values[0] < height:
+            return rough._replace(mode=best)
+        # On the top itself, a move of one sd falls by a half.
+        slope = values[1:] - values[0] + 0.5
+        best, height, step = mode, values[0], root @ slope
+        mode = mode + step / max(1, 2 * np.abs(step).max(initial=0))
+        if slope @ slope < 2:
+            break
+    return rough._replace(mode=mode)
+
+
 def _distance(peak: Peak, points: Array) -> Array:
     return np.linalg.norm(np.linalg.solve(peak.root, (points - peak.mode).T), axis=0)
 

@@ -15,6 +15,13 @@ from scipy.linalg import cython_blas, cython_lapack
 from geograd._types import Array
 
 
+def fill_below(matrix: Array, entries: Array) -> Array:
+    """The matrix with `entries` below its diagonal, row by row."""
+    size = len(matrix)
+    _call("dtpttr", b"U", size - 1, entries, matrix[1:], size, ctypes.c_int())
+    return matrix
+
+
 def cholesky(matrix: Array) -> Array:
     """The lower Cholesky factor. The upper triangle is neither read nor cleared."""
     size = len(matrix)

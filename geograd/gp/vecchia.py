@@ -41,14 +41,13 @@ class Vecchia:
             alike.setdefault(kind, {}).setdefault(layout, []).append(members)
         self._batches, self.cost = [], 3e-4
         for (stage, known, size), layouts in alike.items():
-            low, high = np.triu_indices(size, 1)
-            triangle, groups = high * size + low, list(layouts.values())
+            by_rows, groups = np.lexsort(np.triu_indices(size, 1)), list(layouts.values())
             for start in range(0, len(groups), _BATCH):
                 batch = groups[start : start + _BATCH]
-                distance = np.array([pdist(sites[group[0]]) for group in batch])
+                distance = np.array([pdist(sites[group[0]])[by_rows] for group in batch])
                 values = columns[np.concatenate(batch)].transpose(0, 2, 1).copy()
                 counts = np.array([len(group) for group in batch])
-                self._batches.append(_Batch(stage, known, triangle, distance, values, counts))
+                self._batches.append(_Batch(stage, known, distance, values, counts))
             self.cost += len(groups) * (5e-5 + 6e-9 * size**2 + 1.2e-11 * size**3)
 
     def thinned(self) -> "Vecchia":
@@ -79,7 +78,6 @@ class _Batch(NamedTuple):
 
     stage: int
     known: int
-    triangle: Array
     distance: Array
     values: Array
     counts: Array
@@ -91,8 +89,8 @@ class _Batch(NamedTuple):
         flat[:, :: size + 1] = variance
         parts = np.split(white, np.cumsum(self.counts[:-1]))
         for row, covariance, part in zip(flat, kernel(self.distance), parts, strict=True):
-            row[self.triangle] = covariance
-            lapack.whiten(part, lapack.cholesky(row.reshape(size, size)))
+            matrix = lapack.fill_below(row.reshape(size, size), covariance)
+            lapack.whiten(part, lapack.cholesky(matrix))
         sds, own = flat[:, :: size + 1][:, self.known :], white[..., self.known :]
         determinant = 2 * self.counts @ np.log(sds).sum(axis=1)
         return self.weight * determinant, self.weight * (own @ own.mT).sum(axis=0)

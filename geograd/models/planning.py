@@ -10,7 +10,7 @@ from geograd._progress import Advance
 from geograd._types import Array
 from geograd.gp.banded import BandedSolver
 from geograd.gp.dense import DENSE_SITES, DenseSolver
-from geograd.gp.integration import Peak, find_peak
+from geograd.gp.integration import Peak, approach, find_peak
 from geograd.gp.lattice import Lattice
 from geograd.gp.priors import Parameters, Theta
 from geograd.gp.solver import Solver
@@ -117,7 +117,9 @@ class _Planner:
             return pilot
         model = GaussianModel(data.sites, data.values, regression)
         if count > 10 * _PILOT_SITES:
-            pilot = self._climb(model.thinned(), pilot)
+            rough = self._climb(model.thinned(), pilot)
+            density = Density(model, self._problem.parameters, self._advance)
+            pilot = Plan(density, approach(density, rough.peak))
         return self._climb(model, pilot)
 
     def _climb(self, model: Model, earlier: Plan | None = None) -> Plan:
