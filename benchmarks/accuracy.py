@@ -11,7 +11,6 @@ from unittest.mock import patch
 
 import geopandas as gpd
 import numpy as np
-import pandas as pd
 
 import geograd
 from geograd.analysis.evaluation import evaluate
@@ -119,7 +118,9 @@ CASES: dict[str, Callable[[], dict[str, float]]] = {
 
 def main() -> None:
     warnings.simplefilter("ignore", geograd.GeogradWarning)
-    print(pd.DataFrame({name: case() for name, case in CASES.items()}).T.round(3).to_string())
+    for name, case in CASES.items():
+        found = ", ".join(f"{measure} {value:.3f}" for measure, value in case().items())
+        print(f"{name}: {found}", flush=True)
 
 
 if __name__ == "__main__":

@@ -101,13 +101,19 @@ def _scores(truth: Any, mean: Any, variance: Any) -> dict[str, float]:
     return {"RMSE": float(np.sqrt(np.mean(error**2))), "coverage": float(covered.mean())}
 
 
-def prediction(folder: Path) -> Job:
-    """A linear trend in the coordinates, which come in as two adjusting rasters."""
+def prediction(folder: Path, on_the_ground: bool = False) -> Job:
+    """A linear trend in the coordinates, which come in as two adjusting rasters.
+
+    The peer takes coordinates as a plane even if they are degrees. So does this, unless told.
+    """
     points = gpd.read_parquet(folder / "points.parquet")
+    if not on_the_ground:
+        points = points.set_crs(None, allow_override=True)
     train, test = points[points.train], points[~points.train]
     west, south, east, north = points.total_bounds
     coords = {"y": np.linspace(north, south, 300), "x": np.linspace(west, east, 500)}
-    grid = xr.DataArray(np.zeros((300, 500)), coords).rio.write_crs(points.crs)
+    grid = xr.DataArray(np.zeros((300, 500)), coords)
+    grid = grid.rio.write_crs(points.crs) if on_the_ground else grid
     adjust = {
         "east": grid + grid.x.reset_coords(drop=True),
         "north": grid + grid.y.reset_coords(drop=True),

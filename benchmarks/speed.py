@@ -86,6 +86,7 @@ def pattern(bench: Bench, resolution: float) -> None:
 def prediction(bench: Bench) -> None:
     bench.make("temperatures", bench.public)
     bench.race("prediction", "peer_prediction")
+    bench.call("geograd, in metres on the ground", "contenders.prediction", True)
 
 
 def probit(bench: Bench) -> None:

@@ -1,6 +1,6 @@
 """The share of cells in zones whose sensitivity has the wrong sign, on simulated data.
 
-python benchmarks/zones.py [--repeats N] [--fdr RATE]
+python -m benchmarks.zones [--repeats N] [--fdr RATE]
 """
 
 import argparse

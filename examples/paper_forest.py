@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 import geograd
-from geograd.simulation import forest
+from geograd.simulation.demo import forest  # that of `geograd demo`; not a public name
 
 SOUTHEAST = (0.8508, -0.5255)
 

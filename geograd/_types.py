@@ -1,7 +1,9 @@
 """Aliases shared by the annotations."""
 
+import os
 from typing import Any
 
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+PathLike = str | os.PathLike[str]

@@ -15,9 +15,9 @@ if TYPE_CHECKING:
     from geopandas import GeoDataFrame
     from matplotlib.figure import Figure
 
+    from geograd._types import PathLike
     from geograd.analysis.validation import Validation
     from geograd.fitted import Fit, Fits
-    from geograd.io.atomic import PathLike
 
 
 @xr.register_dataarray_accessor("spgrad")

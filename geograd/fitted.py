@@ -13,6 +13,7 @@ import pandas as pd
 import xarray as xr
 
 from geograd._errors import GeogradError
+from geograd._types import PathLike
 from geograd.analysis import groups, parameters, sampling, validation, wombling
 from geograd.analysis.evaluation import Request
 from geograd.analysis.fitting import fit_response, prepare
@@ -20,8 +21,8 @@ from geograd.analysis.maps import make_maps
 from geograd.analysis.options import positive, whole
 from geograd.analysis.result import Analysis, Observed
 from geograd.analysis.validation import Validation
-from geograd.geo.points import as_layer, require_column
-from geograd.io.atomic import PathLike
+from geograd.geo.columns import require_column
+from geograd.geo.points import as_layer
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

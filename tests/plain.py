@@ -68,3 +68,7 @@ def condition_on_v_z(targets, sites, y, x, p, beta0_sd=0.0):
 
 def rms(values):
     return float(np.sqrt(np.nanmean(np.square(values))))
+
+
+def centres(grid):
+    return np.column_stack([np.ravel(along) for along in np.meshgrid(grid.x, grid.y)])

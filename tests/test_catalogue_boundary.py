@@ -5,7 +5,8 @@ import pytest
 from catalogue import REFUSED, SAME, Scene, heights, sites
 
 from geograd._errors import GeogradError
-from geograd.geo.points import as_points, require_same_crs_presence
+from geograd.geo.crs import require_same_crs_presence
+from geograd.geo.points import as_points
 from geograd.geo.raster import as_raster
 from geograd.geo.window import as_window, coverage, inside
 

@@ -4,6 +4,7 @@ import pickle
 
 import geopandas as gpd
 import numpy as np
+import plain
 import pytest
 import rasterio
 import shapely
@@ -37,7 +38,7 @@ def test_covering_takes_just_the_cells_reached():
     assert GRID.covering(part.bounds, margin=3) == (slice(0, 8), slice(0, 12))
     assert GRID.window(*GRID.covering((0, 0, 1, 1))).size == 0
     assert GRID.rescaled(0.9, 2.0).shape == (4, 4)
-    np.testing.assert_allclose(GRID.index(GRID.centres()), list(np.ndindex(9, 12)), atol=1e-8)
+    np.testing.assert_allclose(GRID.index(plain.centres(GRID)), list(np.ndindex(9, 12)), atol=1e-8)
 
 
 @pytest.mark.parametrize("code", [32633, 4326, 2263, 3031])
@@ -148,7 +149,7 @@ def test_coverage_is_the_area_of_each_intersection(seed, on_edges):
     corners = np.random.default_rng(seed).uniform(-2, 14, (9, 2))
     ring = (np.round(corners) if on_edges else corners) * (0.3, -0.7) + (GRID.west, GRID.north)
     window = as_window(shapely.Polygon(ring), GRID.crs)
-    x, y = GRID.centres().T
+    x, y = plain.centres(GRID).T
     cells = shapely.box(x - 0.15, y - 0.35, x + 0.15, y + 0.35)
     expected = shapely.area(shapely.intersection(cells, window)) / 0.21
     np.testing.assert_allclose(coverage(window, GRID).ravel(), expected, atol=1e-7)

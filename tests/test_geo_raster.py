@@ -188,4 +188,4 @@ def test_each_mark_of_a_categorical_raster_is_recognised(tmp_path):
         np.testing.assert_array_equal(raster.read(), codes)
     assert as_raster(as_array(codes)).categories is None
     with pytest.raises(GeogradError, match="whole numbers"):
-        as_raster(dem(), categorical=True)
+        as_raster(dem().assign_attrs(categorical=True))

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special
 
-from geograd.gp.matern import Matern
+from geograd.gp.matern import Matern, range_factor
 
 kernels = st.builds(
     Matern, st.floats(0.1, 10), st.floats(0.2, 5), st.sampled_from([1.05, 1.3, 1.5, 2.0, 2.5, 7.0])
@@ -20,7 +20,9 @@ def test_covariance_is_the_bessel_formula(kernel):
     )
     np.testing.assert_allclose(kernel(x / kernel.phi) / kernel.sigma2, known, rtol=0, atol=1e-11)
     assert kernel(np.zeros(1)) == kernel.sigma2
-    assert kernel(np.array([kernel.practical_range])) == pytest.approx(0.05 * kernel.sigma2)
+    assert kernel(np.array([range_factor(kernel.nu) / kernel.phi])) == pytest.approx(
+        0.05 * kernel.sigma2
+    )
 
 
 @given(kernels, st.floats(0.1, 2), st.floats(-2, 2))

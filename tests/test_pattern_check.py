@@ -1,6 +1,7 @@
 from dataclasses import replace
 
 import numpy as np
+import plain
 import pytest
 import shapely
 from scipy.spatial import KDTree
@@ -115,7 +116,7 @@ def test_a_large_poisson_pattern_is_thinned_and_has_standard_residuals():
 def test_replicates_keep_a_fine_trend_under_a_long_range():
     rng = np.random.default_rng(0)
     trend = rng.normal(0, 1.5, GRID.shape)
-    cells = np.repeat(GRID.centres(), rng.poisson(0.3 * np.exp(trend)).ravel(), axis=0)
+    cells = np.repeat(plain.centres(GRID), rng.poisson(0.3 * np.exp(trend)).ravel(), axis=0)
     xy = cells + rng.uniform(-0.125, 0.125, cells.shape)
     assert check_pattern(pattern_of(xy, 0.01, 0.15, trend))[2]
     assert not check_pattern(pattern_of(xy, 0.01, 0.15))[2]

@@ -5,7 +5,8 @@ import shapely
 from scipy import special, stats
 
 from geograd import GeogradError, GeogradWarning
-from geograd.simulation import forest, simulate
+from geograd.simulation import simulate
+from geograd.simulation.demo import forest
 from geograd.theory import BivariateProcess
 
 PARTS = ["response", "covariate", "response_dx", "response_dy", "covariate_dx", "covariate_dy"]

@@ -11,8 +11,7 @@ from geograd._errors import GeogradError, note, warn
 from geograd._types import Array
 from geograd.analysis.places import Places
 from geograd.geo.raster import Raster
-
-SURFACES = ("response", "covariate")
+from geograd.processes.quantities import SURFACES
 
 
 @dataclass(frozen=True, eq=False)

@@ -22,8 +22,6 @@ from geograd.geo.crs import (
 )
 from geograd.geo.grid import Grid
 
-__all__ = ["Frame", "reproject"]
-
 _FLAT_ENOUGH = 0.002
 # Half the span of a central difference, in metres: its error is about (step / Earth's radius)^2.
 _STEP = 20.0

@@ -124,10 +124,6 @@ class Grid:
         cell = np.floor(position + _EDGE).astype(np.int64)
         return cell - ((cell == self.shape) & (position <= np.add(self.shape, _EDGE)))
 
-    def centres(self) -> Array:
-        """The centre of every cell, row by row."""
-        return np.column_stack([np.tile(self.x, self.shape[0]), np.repeat(self.y, self.shape[1])])
-
     def rescaled(self, dx: float, dy: float) -> "Grid":
         """A grid of other cells that starts at the same corner and covers this one."""
         return Grid.over(self.bounds, dx, dy, self.crs)

@@ -12,7 +12,7 @@ from pyproj import CRS
 
 from geograd._errors import GeogradError, note, warn
 from geograd._types import Array
-from geograd.geo.columns import numbers, numbers_or_classes, require_column
+from geograd.geo.columns import numbers, numbers_or_classes
 from geograd.geo.crs import (
     as_crs,
     crs_label,
@@ -21,8 +21,6 @@ from geograd.geo.crs import (
     reproject,
     require_same_crs_presence,
 )
-
-__all__ = ["Sites", "as_points", "locations", "require_column", "require_same_crs_presence"]
 
 _FEWEST = 3
 _UNSWAP = (

@@ -155,7 +155,7 @@ class Raster:
         return padded(self.cells, shape, span(rows, shape[0]), span(columns, shape[1]), call)
 
 
-def as_raster(data: xr.DataArray, role: str = "raster", categorical: bool = False) -> Raster:
+def as_raster(data: xr.DataArray, role: str = "raster") -> Raster:
     """Check a DataArray and put it in standard form.
 
     A small raster is read and checked whole. Of a large one only a sample is read, and each
@@ -167,15 +167,13 @@ def as_raster(data: xr.DataArray, role: str = "raster", categorical: bool = Fals
         One band on an evenly spaced grid, in any orientation, masked and unpacked or not.
     role : str
         What messages call it.
-    categorical : bool
-        Take the values as classes even if nothing marks them so.
     """
     data, grid = north_up(data, role)
     for sentence in str(data.attrs.get("geograd_notes", "")).splitlines():
         note(sentence)
     traits = file_traits(data)
     labels = classes.declared(data.attrs)
-    categorical = categorical or classes.is_categorical(data.attrs, data.dtype)
+    categorical = classes.is_categorical(data.attrs, data.dtype)
     categorical = categorical or (traits.palette and "categorical" not in data.attrs)
     if data.dtype.kind in "USOT":
         codes, labels = classes.encode(data.values)

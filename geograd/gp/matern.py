@@ -30,11 +30,6 @@ class Matern:
         return self.sigma2 * self.phi**2 / (2 * (self.nu - 1))
 
     @property
-    def practical_range(self) -> float:
-        """The distance at which the correlation falls to 0.05."""
-        return float(range_factor(self.nu)) / self.phi
-
-    @property
     def local(self) -> Array:
         """The covariance of (w, w_x, w_y) at one place."""
         return np.diag([self.sigma2, self.gradient_variance, self.gradient_variance])

@@ -8,8 +8,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from geograd._errors import GeogradError
-
-PathLike = str | os.PathLike[str]
+from geograd._types import PathLike
 
 
 def check_file(path: PathLike, overwrite: bool) -> Path:

@@ -12,7 +12,8 @@ import xarray as xr
 
 from geograd._errors import GeogradError
 from geograd._progress import task
-from geograd.io.atomic import PathLike, explained
+from geograd._types import PathLike
+from geograd.io.atomic import explained
 from geograd.io.legend import HILLSHADE, RESIDUALS, layer_tree
 from geograd.io.manifest import MANIFEST, VECTORS, replaceable, write_manifest
 from geograd.io.project import write_project

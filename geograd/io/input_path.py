@@ -5,8 +5,7 @@ import os
 from pathlib import Path
 
 from geograd._errors import GeogradError
-
-PathLike = str | os.PathLike[str]
+from geograd._types import PathLike
 
 
 def existing(path: PathLike) -> Path:

@@ -8,8 +8,9 @@ from pyproj import CRS
 from geograd.io.manifest import VECTORS
 from geograd.io.project import Branch, Layer
 from geograd.io.vectors import GROUP_NUMBER, VectorLayer
-from geograd.plots.labels import SURFACES, reading, title
+from geograd.plots.labels import reading, title
 from geograd.plots.preview import Group
+from geograd.processes.quantities import SURFACES
 from geograd.report.results import Results
 
 HILLSHADE, RESIDUALS = "hillshade", "residuals"

@@ -10,7 +10,7 @@ from pathlib import Path, PurePosixPath
 import rasterio
 
 from geograd._errors import GeogradError
-from geograd.io.atomic import PathLike
+from geograd._types import PathLike
 
 MANIFEST = "geograd.json"
 FORMAT, FORMAT_VERSION = "geograd results", 1

@@ -10,8 +10,9 @@ import pandas as pd
 import shapely
 
 from geograd._errors import GeogradError, note, recording, warn
+from geograd._types import PathLike
 from geograd.geo.crs import as_crs, crs_label, same_crs
-from geograd.io.input_path import PathLike, existing
+from geograd.io.input_path import existing
 from geograd.io.table_files import SHEET_SUFFIXES, TEXT_SUFFIXES, sheet_readings, text_readings
 from geograd.io.table_numbers import typed
 from geograd.io.table_points import Layout, geometry_columns, table_points, with_geometry

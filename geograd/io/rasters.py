@@ -13,9 +13,10 @@ from rasterio.enums import ColorInterp
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 
 from geograd._errors import GeogradError, recording, warn
+from geograd._types import PathLike
 from geograd.geo.axes import axes_of, find_dim, spatial_dims, stored_crs
 from geograd.geo.crs import as_crs, crs_label, same_crs
-from geograd.io.input_path import PathLike, existing
+from geograd.io.input_path import existing
 
 _NETCDF = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
 _LISTED = 12

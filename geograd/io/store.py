@@ -11,6 +11,7 @@ import pandas as pd
 import shapely
 
 from geograd._errors import GeogradError
+from geograd._types import PathLike
 from geograd._version import __version__
 from geograd.analysis.adjustments import Adjustments, by_surface
 from geograd.analysis.result import Analysis, Observed
@@ -20,7 +21,7 @@ from geograd.gp.field import Field
 from geograd.gp.lattice import Lattice
 from geograd.gp.matern import Matern
 from geograd.gp.stencil import Stencil
-from geograd.io.atomic import PathLike, atomic_file, check_file
+from geograd.io.atomic import atomic_file, check_file
 from geograd.io.netcdf import get, get_json, grid_from, grid_record, put, put_json
 from geograd.io.stored_rasters import read_raster, write_raster
 from geograd.models.posterior import Posterior

@@ -4,9 +4,10 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+from geograd.processes.quantities import SURFACES
+
 Attrs = Mapping[str, Any]
 
-SURFACES = ("response", "covariate")
 
 # A title and a line on reading it. {s} is the surface concerned, {y} the response, {x} the
 # covariate.

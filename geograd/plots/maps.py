@@ -18,7 +18,7 @@ from geograd._types import Array
 from geograd.geo.grid import Bounds
 from geograd.plots import panels
 from geograd.plots.canvas import house_style, new_figure, shortened
-from geograd.plots.labels import SURFACES, title
+from geograd.plots.labels import title
 from geograd.plots.preview import Preview, gather, map_names, north_up
 from geograd.plots.relief import (
     gradient_names,
@@ -28,6 +28,7 @@ from geograd.plots.relief import (
     stretch_of,
     with_relief,
 )
+from geograd.processes.quantities import SURFACES
 
 if TYPE_CHECKING:
     from geograd.fitted import Fit, Fits

@@ -13,7 +13,8 @@ from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator
 
 from geograd._types import Array
-from geograd.geo.frame import Frame, reproject
+from geograd.geo.crs import reproject
+from geograd.geo.frame import Frame
 from geograd.geo.grid import Bounds, Grid
 from geograd.plots.canvas import shortened
 from geograd.plots.labels import number, round_number

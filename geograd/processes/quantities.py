@@ -9,6 +9,7 @@ from scipy import special
 from geograd._errors import GeogradError
 from geograd._types import Array
 
+SURFACES = ("response", "covariate")
 PARTS = ("", "_dx", "_dy", "_slope", "_bearing")
 RESPONSE = tuple("response" + part for part in PARTS)
 COVARIATE = tuple("covariate" + part for part in PARTS)

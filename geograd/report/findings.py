@@ -7,12 +7,11 @@ from typing import TYPE_CHECKING
 import geopandas as gpd
 import numpy as np
 import pandas as pd
-import xarray as xr
 from scipy.special import ndtr
 
 from geograd.geo.frame import Frame
 from geograd.plots.labels import Attrs, counted, number, round_number, surface_name, unit_text
-from geograd.plots.preview import ZONE_INPUTS, Preview, gather, map_names, north_up
+from geograd.plots.preview import Preview
 from geograd.report.results import Results
 
 if TYPE_CHECKING:
@@ -20,14 +19,6 @@ if TYPE_CHECKING:
     from geograd.fitted import Fit, Fits
 
 _MOST_NAMED = 8
-
-
-def findings(fit: "Fit | Fits", maps: xr.Dataset | None = None) -> list[str]:
-    """The main result and how sure it is; given maps, also where it holds."""
-    if maps is None or not all(name in maps for name in ZONE_INPUTS):
-        return fit_sentences(fit)
-    maps = north_up(maps[list(ZONE_INPUTS)])
-    return sentences(Results(gather(maps, fdr=0.05), map_names(maps), fit))
 
 
 def sentences(results: Results) -> list[str]:

@@ -12,7 +12,8 @@ import jinja2
 import xarray as xr
 from PIL.Image import Image
 
-from geograd.io.atomic import PathLike, atomic_file, check_file
+from geograd._types import PathLike
+from geograd.io.atomic import atomic_file, check_file
 from geograd.plots.canvas import provenance
 from geograd.plots.labels import counted, reading, title
 from geograd.plots.maps import first_fit

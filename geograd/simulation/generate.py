@@ -11,6 +11,7 @@ import shapely
 
 from geograd._errors import GeogradError, warn
 from geograd._types import Array
+from geograd.analysis.options import FAMILIES, positive, whole
 from geograd.geo.frame import Frame
 from geograd.geo.grid import Grid
 from geograd.geo.points import locations
@@ -20,7 +21,6 @@ from geograd.processes.laws import BivariateProcess, check_parameter, kernels
 from geograd.simulation.lattice import Lattice
 from geograd.simulation.truth import Simulation
 
-_FAMILIES = ("gaussian", "probit", "poisson", "lgcp")
 _MOST_SCATTERED = 3000
 _QUICK_NODES = 1_000_000
 
@@ -105,14 +105,11 @@ def simulate(
 
 
 def _check_options(points: Any, family: str, resolution: Any, seed: Any) -> None:
-    if family not in _FAMILIES:
-        raise GeogradError(f"Unknown family {family!r}. Choose from {', '.join(_FAMILIES)}.")
-    if not (isinstance(seed, int | np.integer) and seed >= 0):
-        raise GeogradError(f"seed must be a whole number, 0 or more, not {seed!r}.")
-    if resolution is not None and not (
-        isinstance(resolution, Real) and 0 < float(resolution) < np.inf
-    ):
-        raise GeogradError(f"resolution must be a positive cell size, not {resolution!r}.")
+    if family not in FAMILIES:
+        raise GeogradError(f"Unknown family {family!r}. Choose from {', '.join(FAMILIES)}.")
+    whole("seed", seed, 0)
+    if resolution is not None:
+        positive("resolution", resolution)
     if family == "lgcp" and (points is not None or resolution is None):
         raise GeogradError(
             "A point pattern is drawn from its intensity on a grid. Give a resolution, leave"
