@@ -1,6 +1,8 @@
 """The commands that compute: their arguments and help. `work` does the rest."""
 
-from types import SimpleNamespace
+import gc
+from functools import cache
+from types import ModuleType, SimpleNamespace
 from typing import Any
 
 import click
@@ -13,11 +15,22 @@ _ADJUST = ["--adjust", "--adjust-covariate", "--categorical"]
 _WOMBLE = ["--womble", "--womble-layer", "--segment-length"]
 
 
-def _run(job: str, given: dict[str, Any]) -> None:
-    with running(given["progress"], given["workers"]) as console:
+@cache
+def _work() -> ModuleType:
+    """Libraries live until exit, and searching them for garbage would cost a fifth of the start."""
+    gc.disable()
+    try:
         from geograd.cli import work
 
-        ending = getattr(work, job)(SimpleNamespace(**given))
+        gc.freeze()
+    finally:
+        gc.enable()
+    return work
+
+
+def _run(job: str, given: dict[str, Any]) -> None:
+    with running(given["progress"], given["workers"]) as console:
+        ending = getattr(_work(), job)(SimpleNamespace(**given))
     for message in ending.notes:
         console.say("note", message)
     click.echo(ending.text())
