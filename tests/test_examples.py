@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from totals import assert_total_is_the_count
 
 from geograd.simulation.demo import SPECIES
 
@@ -33,8 +34,9 @@ def test_no_example_lacks_a_test():
 
 
 def test_gorillas(run):
-    total = run("results-gorillas/project.qgz")["fit"].summary().loc["expected_points"]
-    assert abs(total["mean"] - 647) < total.sd
+    fit = run("results-gorillas/project.qgz")["fit"]
+    assert len(fit.points) == 647
+    assert_total_is_the_count(fit)
 
 
 def test_colorado(run):

@@ -1,21 +1,10 @@
 import numpy as np
 import pytest
+from totals import assert_total_is_the_count
 
 from benchmarks import data
-from benchmarks.agreement import total_from_maps
 
 pytestmark = pytest.mark.filterwarnings("ignore::geograd.GeogradWarning")
-
-
-def assert_total_is_the_count(fit):
-    total = fit.summary().loc["expected_points"]
-    assert total.sd == pytest.approx(np.sqrt(len(fit.points)), rel=0.3)
-    assert abs(total["mean"] - len(fit.points)) < total.sd
-    assert abs(total_from_maps(fit) - len(fit.points)) < total.sd
-
-
-def test_gorilla_intensity_adds_up_to_the_nests(bundled_data):
-    assert_total_is_the_count(data.fit_folder(bundled_data / "gorillas", "nests.gpkg"))
 
 
 def test_colorado_cools_at_a_sensible_lapse_rate(bundled_data):
