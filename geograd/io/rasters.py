@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Hashable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -117,12 +118,11 @@ def _require_whole(file: Path) -> None:
 
     if _signature(file) not in (b"CDF\x01", b"CDF\x02"):
         return
-    try:
+    # Raised outside the handler: SciPy's traceback would keep the file mapped.
+    with suppress(ValueError, TypeError, IndexError):
         netcdf_file(file, mmap=True).close()
-    except (ValueError, TypeError, IndexError):
-        raise GeogradError(
-            f"{file.name} cannot be read: it is cut short. Get a fresh copy."
-        ) from None
+        return
+    raise GeogradError(f"{file.name} cannot be read: it is cut short. Get a fresh copy.")
 
 
 def _gdal_bands(file: Path) -> Bands:
