@@ -8,6 +8,7 @@ from scipy import special, stats
 import geograd
 from geograd.gp import integration
 from geograd.models import diagnostics, mcmc
+from geograd.models.regression import Normal, Regression
 
 pytestmark = pytest.mark.filterwarnings("ignore:The range of")
 
@@ -118,6 +119,46 @@ def test_coefficients_take_any_prior(sites, priors):
     assert_matches(
         fit, {name: weighted(own, weights) for name, own in zip(priors, grid, strict=True)}
     )
+
+
+@pytest.mark.parametrize(
+    ("prior", "truth"),
+    [
+        (stats.expon(0, 0.1), 5),
+        (stats.laplace(0, 0.004), 5),
+        (stats.t(3, 0, 0.1), 5),
+        (stats.cauchy(0, 0.01), 0.6),
+        (stats.uniform(0, 1), 3),
+        (stats.gamma(0.1), 0.2),
+        (stats.gamma(0.3, scale=0.05), 5),
+        (stats.beta(0.5, 0.5), 0.9),
+    ],
+    ids=lambda value: value.dist.name if hasattr(value, "dist") else None,
+)
+@pytest.mark.parametrize("second", [False, True], ids=["alone", "with another"])
+def test_a_prior_may_have_a_pole_or_be_far_from_the_data(prior, truth, second):
+    """One normal observation of a coefficient, with sd 0.1, against a very fine grid."""
+    priors = [stats.logistic(0, 1) if second else Normal(0, 1), prior]
+    regression = Regression(np.eye(2), priors, np.zeros(1))
+    covariance = np.linalg.inv(np.eye(2) + regression.columns.T @ regression.columns / 0.01)
+    mean = covariance @ regression.columns.T @ ([0, truth] - regression.offset) / 0.01
+    normals = stats.norm.ppf((np.arange(1000) + 0.5) / 1000)[:, None] * [0, 1]
+    draws = regression.coefficients(regression.draw(mean, covariance, normals))[:, 1]
+    edges = np.linspace(-1, 7, 80_001)
+    middle = (edges[1:] + edges[:-1]) / 2
+    with np.errstate(divide="ignore"):
+        mass = -np.diff(prior.sf(edges))
+        logs = np.where(mass > 1e-9, np.log(mass.clip(0)), prior.logpdf(middle) + np.log(1e-4))
+    centre, sd = weighted(middle, special.softmax(logs + stats.norm.logpdf(middle, truth, 0.1)))
+    assert abs(draws.mean() - centre) < 0.03 * sd
+    assert draws.std() == pytest.approx(sd, rel=0.03)
+
+
+def test_counts_far_from_their_prior_are_warned_of():
+    points = geograd.simulate(100, family="poisson", beta0=3, beta1=1, sigma2_y=0.01).points
+    priors = KNOWN_X | {"sigma2_y": 0.01, "phi_y": 1, "beta1": stats.laplace(0, 0.02)}
+    with pytest.warns(geograd.GeogradWarning, match="far from what the data say"):
+        geograd.fit(points, "response", covariate="covariate", family="poisson", priors=priors)
 
 
 def test_newer_scipy_variables_serve_as_priors(sites):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from geograd._errors import GeogradError
+from geograd._errors import GeogradError, warn
 from geograd._parallel import imap, serial_blas
 from geograd._progress import task
 from geograd._types import Array
@@ -108,6 +108,13 @@ def _mixture(
             parts.append(part)
             advance()
     observed, evidence, u, totals = zip(*parts, strict=True)
+    pull = np.abs(u[0].mean(axis=0) - evidence[0].mean) / np.sqrt(evidence[0].covariance.diagonal())
+    if problem.data.family != "gaussian" and pull.max(initial=0) > 6:
+        # The likelihood was approximated about the posterior under the prior's normal stand-in.
+        warn(
+            f"The prior of a coefficient of {title} is far from what the data say, so the fit is "
+            'only a rough one. Check the units of the prior, widen it, or use method="mcmc".'
+        )
     sampled, total = np.empty((len(flat), white.shape[1])), np.empty(len(flat))
     for k, own in enumerate(nearest == order[:, None]):
         fresh = rng.standard_normal(sampled[own].shape)
