@@ -54,6 +54,27 @@ def test_a_rise_to_the_left_is_positive_in_every_piece(bowl):
     np.testing.assert_allclose(pieces.covariate_across, np.repeat([0.4, -0.4], 4), rtol=0.02)
 
 
+@pytest.mark.parametrize(
+    "crs",
+    [5514, 5513, "+proj=merc +axis=wnu +type=crs"],
+    ids=["plain", "mirrored", "mirrored and out of scale"],
+)
+def test_left_and_inside_are_as_on_the_ground(crs):
+    """Simulated ground that rises 0.3 m in a metre, east and west of a meridian at 50 N."""
+    centre = gpd.GeoSeries.from_xy([15], [50], crs=4326).to_crs(crs)[0]
+    x, y = np.mgrid[-400:400:15j, -400:400:15j].reshape(2, -1)
+    places = gpd.GeoSeries.from_xy(centre.x + x, centre.y + y, crs=crs)
+    east = (places.to_crs(4326).x - 15) * 71_696
+    points = gpd.GeoDataFrame({"z": 0.3 * np.hypot(east, 60)}, geometry=places)
+    fit = geograd.fit(points, "z", priors={"sigma2_y": 1e4, "phi_y": 0.003, "tau2": 0})
+    northward = shapely.LineString([(15.002, 49.9995), (15.002, 50.0005)])
+    valley = shapely.box(14.998, 49.9995, 15.002, 50.0005)
+    found = fit.womble(gpd.GeoSeries([northward, valley], crs=4326))
+    slope = 0.3 * 143.4 / np.hypot(143.4, 60)
+    known = [-slope, -slope * 111.2 / (111.2 + 286.8)]
+    np.testing.assert_allclose(found.response_across, known, rtol=0.02)
+
+
 def test_lines_that_leave_the_map_are_measured_inside_it(bowl):
     lines = placed(
         shapely.LineString([(0, 40), (300, 40)]), shapely.LineString([(200, 0), (300, 0)]), None

@@ -65,8 +65,9 @@ def _paths(shape: Any, layer: gpd.GeoDataFrame, analysis: Analysis) -> list[shap
         )
         if not np.isfinite(shapely.get_coordinates(part)).all():
             raise GeogradError("The lines cannot be placed in the CRS of the fit. Check their CRS.")
-        is_area = shapely.get_dimensions(part) == 2
-        rings = shapely.get_rings(shapely.orient_polygons(part)) if is_area else [part]
+        rings = [part]
+        if shapely.get_dimensions(part) == 2:
+            rings = shapely.get_rings(shapely.orient_polygons(part, exterior_cw=frame.is_mirrored))
         paths += [shapely.LineString(ring.coords) for ring in rings]
     return paths
 
@@ -156,5 +157,8 @@ def _steps(paths: list[Any], spacing: float, analysis: Analysis) -> tuple[Array,
     frame = analysis.frame
     xy = frame.to_map((start + end) / 2)
     valid = analysis.valid(Places(frame, xy))
-    along = np.linalg.solve(frame.compass(xy[valid]).mT, (end - start)[valid, :, None])[..., 0]
-    return xy[valid], along[:, ::-1] * [-1, 1], bool(len(valid) and valid.all())
+    compass = frame.compass(xy[valid])
+    along = np.linalg.solve(compass.mT, (end - start)[valid, :, None])[..., 0]
+    # Left is left on the ground, even where the map or the plane is its mirror image.
+    hand = np.sign(np.linalg.det(compass))[:, None] * (-1 if frame.is_mirrored else 1)
+    return xy[valid], hand * along[:, ::-1] * [-1, 1], bool(len(valid) and valid.all())

@@ -78,6 +78,13 @@ class Frame:
         """The unit of distance in the plane."""
         return "map unit" if self.crs is None else "m"
 
+    @property
+    def is_mirrored(self) -> bool:
+        """Whether left in the plane is right on the ground, as with southings and westings."""
+        if self.crs is None or self.crs.geodetic_crs is None or not self.is_flat:
+            return False
+        return _is_mirrored(self.crs, self.origin)
+
     def to_plane(self, xy: Array) -> Array:
         """Map coordinates as coordinates in the plane."""
         xy = _pairs(xy)
@@ -202,6 +209,12 @@ def _projection(crs: CRS, origin: tuple[float, float]) -> Transformer:
         "+proj=pipeline +step +proj=unitconvert +xy_in=deg +xy_out=rad "
         f"+step +proj=stere +lon_0={longitude!r} +lat_0={latitude!r} +a={a!r} +b={b!r}"
     )
+
+
+@lru_cache(maxsize=64)
+def _is_mirrored(crs: CRS, origin: tuple[float, float]) -> bool:
+    jacobian = Frame(crs, origin, is_flat=False).jacobian(np.array([origin]))
+    return bool(np.linalg.det(jacobian[0]) < 0)
 
 
 def _derivative(function: Callable[[Array], Array], crs: CRS | None, xy: Array) -> Array:
