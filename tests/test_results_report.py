@@ -118,6 +118,22 @@ def test_a_failed_check_is_the_first_thing_in_the_report(tmp_path):
         presence().report(tmp_path / "r.html")
 
 
+def test_maps_of_other_points_with_the_same_options_are_refused(tmp_path):
+    simulated = geograd.simulate(30, tau2=0.1)
+    options = {"covariate": "covariate", "priors": simulated.parameters}
+    fit, again, other = (
+        geograd.fit(points, "response", **options)
+        for points in (
+            simulated.points,
+            simulated.points[::-1],
+            simulated.points.assign(response=range(30)),
+        )
+    )
+    assert again.attrs == fit.attrs
+    with pytest.raises(geograd.GeogradError, match="differ in their points"):
+        other.maps("response").spgrad.to_qgis(tmp_path, fit=fit)
+
+
 def test_parts_that_do_not_belong_together_are_refused(tmp_path):
     maps = presence().maps("response")
     with pytest.raises(geograd.GeogradError, match="not from this fit"):

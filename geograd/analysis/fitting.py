@@ -1,5 +1,6 @@
 """Fits the covariate, then the response against it."""
 
+import hashlib
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -241,6 +242,12 @@ def _attrs(frame: Frame, options: Options, covariate: Raster | Sites | None) -> 
     return attrs
 
 
+def _digest(sites: Sites) -> str:
+    """Tells apart the maps of fits that differ only in their points."""
+    table = sites.xy if sites.values is None else np.column_stack([sites.xy, sites.values])
+    return "sha256:" + hashlib.sha256(table.astype("<f8").tobytes()).hexdigest()[:16]
+
+
 def _response_attrs(ground: Groundwork, sites: Sites) -> dict[str, Any]:
     study = ground.study
     name = "intensity" if sites.column is None else str(sites.column)
@@ -257,6 +264,7 @@ def _response_attrs(ground: Groundwork, sites: Sites) -> dict[str, Any]:
         "family": study.family,
         "response_name": name,
         "points": len(sites.xy),
+        "data_digest": _digest(sites),
         "options": options,
     }
     attrs["response_units"] = units.get(study.family, "")

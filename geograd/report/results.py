@@ -18,6 +18,14 @@ if TYPE_CHECKING:
     from geograd.analysis.validation import Validation
     from geograd.fitted import Fit, Fits
 
+_IDENTITY = {
+    "family": "family",
+    "response_name": "the response",
+    "covariate_name": "the covariate",
+    "options": "their options",
+    "data_digest": "their points",
+}
+
 
 @dataclass(frozen=True)
 class Results:
@@ -86,10 +94,10 @@ def check_parts(
     if isinstance(fit, Mapping) and stack in maps.coords and stack not in maps.dims:
         raise GeogradError("These maps are of one group. Pass that group's fit: fits[label].")
     made = getattr(first_fit(fit), "attrs", {})
-    for key in ("family", "response_name", "covariate_name", "options"):
+    for key, what in _IDENTITY.items():
         if key in made and maps.attrs.get(key, made[key]) != made[key]:
             raise GeogradError(
-                f"The maps are not from this fit: they differ in {key}. Use fit.maps()."
+                f"The maps are not from this fit: they differ in {what}. Use fit.maps()."
             )
     if boundaries is not None and "response_across_lower" not in getattr(boundaries, "columns", ()):
         raise GeogradError("boundaries must be the result of fit.womble(lines).")
