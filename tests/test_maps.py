@@ -157,6 +157,14 @@ def test_resolution_averages_the_raster_and_a_window_masks(simulated):
     assert len(fit.points) + len(fit.dropped) == 120
 
 
+def test_points_lost_to_a_coarse_edge_are_not_blamed_on_nodata(simulated):
+    with pytest.warns(geograd.GeogradWarning, match="under half valid at this resolution"):
+        fit = fitted(simulated.covariate, simulated, resolution=105)
+    # Four rows of 105 m leave a strip of 30 m along the south.
+    assert set(fit.dropped.index) == set(simulated.points.cx[:, :4_000_030].index)
+    assert "on nodata" not in set(fit.dropped.reason)
+
+
 def test_link_maps_the_latent_surface():
     simulated = geograd.simulate(80, family="poisson", resolution=0.5, beta0=1)
     fit = fitted(simulated.covariate, simulated, family="poisson")

@@ -75,8 +75,9 @@ def line_up(
         sites = sites.drop(_off(raster.grid, sites.xy), "off the raster")
         needed = _bounds(sites.xy) if area is None else needed
         whole = area is None and family == "lgcp"
-        frame, grid, raster = at_resolution(raster, options.resolution, None if whole else needed)
-        sites = sites.drop(np.isnan(raster.sample(sites.xy, crs)), "on nodata")
+        given = raster
+        frame, grid, raster = at_resolution(given, options.resolution, None if whole else needed)
+        sites = _on_data(sites, raster, given)
         area = _valid_window(raster, sites.xy) if whole else area
     adjustments = {
         surface: _adjustments(given, grid, Places(frame, sites.xy))
@@ -208,6 +209,15 @@ def _within(sites: Sites, area: Area) -> Sites:
             "The window does not overlap the points. Check that each has the right CRS and area."
         )
     return sites.drop(~kept, "outside the window")
+
+
+def _on_data(sites: Sites, raster: Raster, given: Raster) -> Sites:
+    """`raster` is `given` at the resolution of the analysis, which can leave more of it void."""
+    void = np.isnan(raster.sample(sites.xy, raster.grid.crs))
+    missing = void.copy()
+    missing[void] = np.isnan(given.sample(sites.xy[void], given.grid.crs))
+    sites = sites.drop(missing, "on nodata")
+    return sites.drop(void[~missing], "in cells under half valid at this resolution")
 
 
 def _bounds(xy: Array) -> Bounds:
