@@ -196,6 +196,9 @@ def test_dropped_rows_are_counted_by_reason_and_keep_their_data():
     [
         (["present", "Absent", "absent"], ("Absent", "present")),
         (["dead", "alive", "alive"], ("alive", "dead")),
+        (["detected", "not detected", "not detected"], ("not detected", "detected")),
+        (["occupied", "unoccupied", "unoccupied"], ("unoccupied", "occupied")),
+        (["nest", "no_nest", "no_nest"], ("no_nest", "nest")),
         ([2, 1, 1], ("1", "2")),
         (["1", "0", "0.0"], ("0", "1")),
     ],

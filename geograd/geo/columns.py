@@ -1,6 +1,7 @@
 """Columns of a table as numbers or as two classes."""
 
 import difflib
+import re
 from collections.abc import Hashable, Iterable
 
 import numpy as np
@@ -106,16 +107,17 @@ def _classes(
     if folded.str.fullmatch(r"[-+]?[\d.,]*\d\W*").any():
         _refuse_words(frame, name, words)
     spelling = words.groupby(folded).min()
-    levels = sorted(spelling.index, key=lambda level: (level in _YES) - (level in _NO))
+    levels = sorted(spelling.index, key=lambda level: _rank(level, spelling.index))
     if len(levels) == 1:
         raise GeogradError(
             f"Column {name!r} has one class only, {spelling.iloc[0]!r}. Add the sites of the other "
             "class, or name no response, to model the points themselves."
         )
     if len(levels) > 2:
+        rarest = spelling[folded.value_counts().index[-1]]
         raise GeogradError(
             f"Column {name!r} must hold numbers or just two classes, but has {len(levels):,} "
-            f"different texts, the first being {words.dropna().iloc[0]!r}. Make a 0/1 column of "
+            f"different texts, the rarest being {rarest!r}. Make a 0/1 column of "
             "it, or fit each class as a point pattern with fit_by or the option --by."
         )
     labels = (spelling[levels[0]], spelling[levels[1]])
@@ -124,5 +126,14 @@ def _classes(
     return (folded == levels[1]).to_numpy(float, na_value=np.nan), labels
 
 
+def _rank(level: str, levels: pd.Index) -> int:
+    """1 for a word of presence, and -1 for one of absence or the negation of another level."""
+    negation = re.fullmatch(r"(?:not|non|no|un|in)[ _-]?(.+)", level)
+    return (level in _YES) - (level in _NO or bool(negation and negation[1] in levels))
+
+
 def _note_classes(name: Hashable, labels: tuple[str, str]) -> None:
-    note(f"Column {name!r} has two values: {labels[1]!r} was taken as 1 and {labels[0]!r} as 0.")
+    note(
+        f"Column {name!r} has two values: {labels[1]!r} was taken as 1 and {labels[0]!r} as 0. "
+        "For the reverse, recode it as 0 and 1."
+    )
