@@ -57,5 +57,8 @@ def _grid_like(like: Any, analysis: Analysis) -> Grid:
     xy = xy[np.isfinite(xy[:, 0])]
     apart = not len(xy) or (xy.max(axis=0) < own[:2]).any() or (xy.min(axis=0) > own[2:]).any()
     if apart and (analysis.window is not None or analysis.rasters):
-        raise GeogradError("The grid of `like` does not overlap the fit. Check its CRS and extent.")
+        raise GeogradError(
+            "The raster whose grid is to be mapped does not overlap the fit. Check its CRS and "
+            "extent."
+        )
     return grid

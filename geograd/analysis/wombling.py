@@ -40,7 +40,7 @@ def womble(
     if piece is not None:
         layer, paths = _pieces(layer, paths, piece, analysis)
     names = [f"{surface}_across" for surface in analysis.surfaces]
-    values, length = _across(analysis, request, paths)
+    values, length = _across(analysis, request, paths, "lines" if piece is None else "pieces")
     columns = [variable for name in names for variable in variables(name)]
     added = dict(zip(columns, values.reshape(len(columns), -1), strict=True)) | {"length": length}
     result = layer.rename(columns={name: f"{name}_in_input" for name in added}).assign(**added)
@@ -97,7 +97,9 @@ def _pieces(
     return cut, [[] if shape is None else [shape] for shape in pieces]
 
 
-def _across(analysis: Analysis, request: Request, paths: list[list[Any]]) -> tuple[Array, Array]:
+def _across(
+    analysis: Analysis, request: Request, paths: list[list[Any]], noun: str
+) -> tuple[Array, Array]:
     """(surfaces, 3, rows) summaries, and the length of each row that they cover."""
     if analysis.window is not None:
         # The window's own outline is a fair line to ask about.
@@ -107,8 +109,9 @@ def _across(analysis: Analysis, request: Request, paths: list[list[Any]]) -> tup
     length = np.array([np.hypot(*normal.T).sum() for _, normal, _ in steps])
     if cut := sum(not whole for *_, whole in steps):
         warn(
-            f"{cut:,} of {len(steps):,} lines are empty, or run outside the window or the raster's "
-            "valid cells. Each is measured over the part inside, and is NaN if there is none."
+            f"{cut:,} of {len(steps):,} {noun} are empty, or run outside the window or the "
+            "raster's valid cells. Each is measured over the part inside, and is NaN if there is "
+            "none."
         )
     values = np.full((len(analysis.surfaces), 3, len(paths)), np.nan)
     order = sorted(np.flatnonzero(length), key=lambda row: steps[row][0].min(axis=0).tolist())

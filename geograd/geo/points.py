@@ -222,10 +222,12 @@ def _placed(
     if fitting == 0:
         there = "" if bounds is None else f", and those {_extent(bounds)} ({crs_label(crs)})"
         fault = "are not on the globe" if bounds is None else "do not overlap the other inputs"
+        angular = source and not full_turn(source) and np.nanmax(np.abs(given)) <= 360
+        hint = " If these are degrees, the CRS should be one like EPSG:4326." if angular else ""
         raise GeogradError(
             f"The {role} {fault}: they span "
             f"{_extent([*np.nanmin(given, axis=0), *np.nanmax(given, axis=0)])} "
-            f"({crs_label(source)}){there}. Check that each has the right CRS and area."
+            f"({crs_label(source)}){there}. Check that each has the right CRS and area.{hint}"
         )
     if swapped == total:
         warn(

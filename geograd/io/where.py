@@ -31,7 +31,8 @@ def select(frame: pd.DataFrame, where: str, source: str) -> pd.DataFrame:
             listing = unknown_column(unknown[1], columns)
             raise GeogradError(f"{listing} In a filter, text goes in 'single quotes'.") from None
         raise GeogradError(
-            f"The filter {where!r} cannot be used ({error}). Write it as in {_EXAMPLE}."
+            f"The filter {where!r} cannot be used ({error}). Write it as in {_EXAMPLE}. A column "
+            'named like an SQL word, such as "group" or "order", needs the double quotes too.'
         ) from None
     if not rows:
         hints = "".join(f" {name} holds {_examples(frame[name])}." for name in used[:2])

@@ -216,7 +216,10 @@ def boundary_sentences(boundaries: gpd.GeoDataFrame, attrs: Attrs) -> list[str]:
     y = surface_name("response", {**attrs, "link": 0})
     rising = int((tested["response_across_lower"] > 0).sum())
     falling = int((tested["response_across_upper"] < 0).sum())
-    lines, clear = f"{counted(len(tested), 'line')} tested", rising + falling
+    noun = "line piece" if "segment" in tested else "line"
+    lines, clear = f"{counted(len(tested), noun)} tested", rising + falling
+    if "group_dimension" in attrs:
+        lines += " (each counted once a group)"
     if not clear:
         return [f"Of {lines}, none shows a clear change in {y} across it."]
     return [
