@@ -36,9 +36,10 @@ def test_sigterm_while_writing_keeps_earlier_results_whole(site, tmp_path):
     before = {path: path.read_bytes() for path in tmp_path.iterdir()}
     options = ["-o", tmp_path, "--overwrite", "--quantities=covariate_dx", "--progress=json"]
     command = [*GEOGRAD, "gradient", site / "large.tif", *options]
+    scratch = tmp_path / ".geograd-work" / "scratch"
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
         for event in map(json.loads, process.stderr):
-            if event["event"] == "progress" and set(tmp_path.iterdir()) != set(before):
+            if event["event"] == "progress" and any(files for *_, files in os.walk(scratch)):
                 break
         process.terminate()
         *_, last = map(json.loads, process.stderr)

@@ -61,6 +61,17 @@ def test_checking_leaves_no_trace(tmp_path):
     assert list(tmp_path.iterdir()) == []
 
 
+def test_ctrl_c_while_taking_the_lock_leaves_no_trace(tmp_path, monkeypatch):
+    def interrupted(path, timeout):
+        path.touch()
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("geograd.io.staging.sqlite3.connect", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        check_folder(tmp_path, overwrite=False)
+    assert not list(tmp_path.iterdir())
+
+
 def test_results_are_refused_before_any_map_is_computed(earlier):
     def never(block):
         raise AssertionError("computed")

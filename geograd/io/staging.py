@@ -9,6 +9,7 @@ import json
 import os
 import shutil
 import sqlite3
+import sys
 import zlib
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
@@ -110,9 +111,9 @@ def staged(folder: Path) -> Iterator[Stage]:
     """Take sole charge of writing `folder`, after clearing up behind any killed run."""
     folder = folder.resolve()
     stage = Stage(folder, _work_place(folder))
-    stage.work.mkdir(exist_ok=True)
     finished = False
     try:
+        stage.work.mkdir(exist_ok=True)
         with _lock(stage):
             try:
                 stage.reset()
@@ -125,9 +126,11 @@ def staged(folder: Path) -> Iterator[Stage]:
     finally:
         if finished:
             shutil.rmtree(stage.work, ignore_errors=True)
-        else:
+        elif not isinstance(sys.exception(), GeogradError):
+            # Stopped on the way in or out. More than the lock would be for the next run to undo.
             with suppress(OSError):
-                stage.work.rmdir()
+                if set(os.listdir(stage.work)) <= {"lock"}:
+                    shutil.rmtree(stage.work)
 
 
 @contextmanager
