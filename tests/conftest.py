@@ -37,7 +37,7 @@ def public_data(request):
     folder = request.config.getoption("--public-data")
     if folder is None or not folder.is_dir():
         pytest.skip("needs the public data sets: pass --public-data=FOLDER")
-    return folder
+    return folder.resolve()
 
 
 @pytest.fixture(scope="session")

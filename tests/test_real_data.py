@@ -38,5 +38,5 @@ def test_duke_matches_the_reference(public_data, species, from_points, sds):
 @pytest.mark.parametrize("method", ["auto", "mcmc"])
 def test_simulation_matches_the_reference(public_data, method):
     found, known = data.fit_simulation(public_data, method).summary(), data.SIMULATION
-    assert ((found["mean"] - known["mean"]).dropna().abs() < 0.15 * known.sd).all()
+    assert ((found["mean"][known.index] - known["mean"]).abs() < 0.15 * known.sd).all()
     np.testing.assert_allclose(found.sd[known.index], known.sd, rtol=0.1)
