@@ -8,7 +8,8 @@ from scipy import special, stats
 import geograd
 from geograd.gp import integration
 from geograd.models import diagnostics, mcmc
-from geograd.models.regression import Normal, Regression
+from geograd.models.quadrature import Normal
+from geograd.models.regression import Regression
 
 pytestmark = pytest.mark.filterwarnings("ignore:The range of")
 

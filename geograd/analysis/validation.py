@@ -20,7 +20,7 @@ from geograd.analysis.result import Analysis
 from geograd.gp.dense import DENSE_SITES
 from geograd.gp.priors import NAMES
 from geograd.models.problem import Data, Problem
-from geograd.models.regression import Normal
+from geograd.models.quadrature import Normal
 from geograd.models.scores import Prediction, hold_out, leave_one_out
 
 if TYPE_CHECKING:

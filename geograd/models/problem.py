@@ -12,7 +12,8 @@ from geograd._types import Array
 from geograd.gp.matern import range_factor
 from geograd.gp.priors import Parameters, Prior, decay_prior, variance_prior
 from geograd.gp.vecchia import Blocks
-from geograd.models.regression import Normal, Regression
+from geograd.models.quadrature import Normal
+from geograd.models.regression import Regression
 
 
 @dataclass(frozen=True, eq=False)
