@@ -15,7 +15,7 @@ import pandas as pd
 import shapely
 
 import geograd
-from geograd._parallel import workers
+from geograd.common.threads import workers
 
 QUANTITIES = ["covariate_dx", "response_dx", "sensitivity", "discrepancy"]
 CASES: dict[str, dict[str, Any]] = {

@@ -22,7 +22,7 @@ import geograd
 from benchmarks.accuracy import differences
 from benchmarks.effects import PAPER, score
 from benchmarks.worlds import World, terrain, world
-from geograd._parallel import workers
+from geograd.common.threads import workers
 
 NEAREST = {
     "lognormal": "gaussian",

@@ -19,7 +19,7 @@ from scipy import linalg, ndimage
 
 import geograd
 from benchmarks import data
-from geograd._parallel import workers
+from geograd.common.threads import workers
 from geograd.families.links import Link
 
 CASES: dict[str, dict[str, Any]] = {

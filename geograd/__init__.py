@@ -8,8 +8,8 @@ from importlib import import_module as _import_module
 from typing import TYPE_CHECKING
 
 from geograd import accessor as _accessor  # noqa: F401  (registers `.spgrad`)
-from geograd._errors import GeogradError, GeogradWarning
-from geograd._version import __version__
+from geograd.common.errors import GeogradError, GeogradWarning
+from geograd.common.version import __version__
 
 if TYPE_CHECKING:
     from geograd import theory

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
-from geograd._errors import GeogradError
+from geograd.common.errors import GeogradError
 
 if TYPE_CHECKING:
     from pathlib import Path
@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from geopandas import GeoDataFrame
     from matplotlib.figure import Figure
 
-    from geograd._types import PathLike
+    from geograd.common.aliases import PathLike
     from geograd.fitted import Fit, Fits, Validation
     from geograd.plots.wording import Shading
 

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy import stats
 
-from geograd._types import Array
 from geograd.checks.outcome import Fault
 from geograd.checks.symptoms import SIZE
+from geograd.common.aliases import Array
 from geograd.derived.shape import CLEAR_EVIDENCE
 from geograd.inference.posterior import Posterior
 from geograd.terms import Curve

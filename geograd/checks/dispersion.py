@@ -10,8 +10,8 @@ from scipy import optimize
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
-from geograd._types import Array
 from geograd.checks.left_out import TILE, LeftOut, spread_of
+from geograd.common.aliases import Array
 from geograd.gp.kernels.matern import Matern
 from geograd.gp.numerics.partition import partition
 

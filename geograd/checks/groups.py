@@ -1,10 +1,10 @@
 """The model check of every group."""
 
-from geograd._errors import GeogradError, warn
-from geograd._parallel import imap
-from geograd._progress import task
 from geograd.checks.outcome import ModelCheck
 from geograd.checks.validation import require_no_blocks, validate
+from geograd.common.errors import GeogradError, warn
+from geograd.common.progress import task
+from geograd.common.threads import imap
 from geograd.derived.groups import Groups, forgetful
 from geograd.fitting.analysis import Analysis
 

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from geograd._types import Array
+from geograd.common.aliases import Array
 from geograd.families.base import Predictive
 from geograd.families.likelihood import PseudoData, cavity
 from geograd.gp.numerics.partition import partition

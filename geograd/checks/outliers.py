@@ -6,8 +6,8 @@ import numpy as np
 from scipy import special
 from scipy.spatial import KDTree
 
-from geograd._types import Array
 from geograd.checks.left_out import LeftOut
+from geograd.common.aliases import Array
 
 _NEIGHBOURS, _SPILL = 32, 0.15
 """A wild value can give its nearest neighbours errors like its own, and others about this share."""

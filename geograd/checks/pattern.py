@@ -8,8 +8,8 @@ import pandas as pd
 import xarray as xr
 from scipy import ndimage
 
-from geograd._parallel import imap, serial_blas
-from geograd._types import Array
+from geograd.common.aliases import Array
+from geograd.common.threads import imap, serial_blas
 from geograd.geo.grid import Grid
 from geograd.gp.fields.realisations import lattice_field
 from geograd.gp.kernels import Kernel

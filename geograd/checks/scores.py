@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from geograd._types import Array
 from geograd.checks.left_out import LeftOut
+from geograd.common.aliases import Array
 from geograd.families.likelihood import cavity
 from geograd.gp.numerics import moments
 from geograd.inference.engine import infer

@@ -11,12 +11,12 @@ import numpy as np
 import pandas as pd
 from scipy import special, stats
 
-from geograd._rows import listed_rows
-from geograd._types import Array
 from geograd.checks.dispersion import excess_variance
 from geograd.checks.left_out import LeftOut
 from geograd.checks.outcome import Fault
 from geograd.checks.outliers import Outliers
+from geograd.common.aliases import Array
+from geograd.common.columns import listed_rows
 from geograd.families import GAUSSIAN, Family
 from geograd.families.base import Predictive
 from geograd.families.likelihood import cavity

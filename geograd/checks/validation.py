@@ -7,16 +7,16 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from geograd._errors import GeogradError, collected
-from geograd._parallel import serial_blas
-from geograd._progress import task
-from geograd._types import Array
 from geograd.checks import curvature, symptoms
 from geograd.checks.left_out import LeftOut
 from geograd.checks.outcome import ModelCheck, advice_of
 from geograd.checks.outliers import find_outliers
 from geograd.checks.pattern import Pattern, check_pattern
 from geograd.checks.scores import HeldOut, hold_out, leave_one_out
+from geograd.common.aliases import Array
+from geograd.common.errors import GeogradError, collected
+from geograd.common.progress import task
+from geograd.common.threads import serial_blas
 from geograd.families.base import Predictive
 from geograd.fitting.analysis import Analysis
 from geograd.fitting.observations import Predictors, distinct_rows, pattern_cells

@@ -6,9 +6,9 @@ from typing import Any
 
 import click
 
-from geograd._version import __version__
 from geograd.cli.commands import analyze, demo, gradient, remap
 from geograd.cli.installer import plugin
+from geograd.common.version import __version__
 
 __all__ = ["main"]
 

@@ -12,9 +12,9 @@ from typing import Any
 
 import click
 
-from geograd._errors import GeogradWarning
 from geograd.cli.options import TYPED, SectionedCommand, section
 from geograd.cli.running import running
+from geograd.common.errors import GeogradWarning
 
 _RESPONSE = ["--response", "--family", "--trials", "--exposure", "--window", "--window-layer"]
 _RASTER = ["--band", "--nodata", "--raster-crs", "--height-unit", "--terrain-rgb"]

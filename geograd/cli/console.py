@@ -8,7 +8,7 @@ from typing import Any
 
 import click
 
-from geograd._progress import Advance, bar
+from geograd.common.progress import Advance, bar
 
 
 class Console:

@@ -6,7 +6,7 @@ from typing import Any
 
 import geopandas as gpd
 
-from geograd._errors import GeogradError, note
+from geograd.common.errors import GeogradError, note
 from geograd.geo.crs import as_crs
 from geograd.read.points import read_lines, read_points, read_polygons
 

@@ -15,9 +15,9 @@ from pathlib import Path
 
 import click
 
-from geograd._errors import GeogradError
-from geograd._version import __version__
 from geograd.cli.running import running
+from geograd.common.errors import GeogradError
+from geograd.common.version import __version__
 
 # Not "geograd": QGIS puts its plugins on sys.path, where that name would hide the library.
 PLUGIN = "geograd_processing"
@@ -63,7 +63,7 @@ def install(profile: str | None, folder: Path | None) -> None:
 @click.option("--overwrite", is_flag=True, help="Replace the file if it exists.")
 def archive(output: Path, overwrite: bool) -> None:
     """Make the archive for QGIS's "Install from ZIP"."""
-    from geograd._atomic import atomic_file
+    from geograd.common.atomic_files import atomic_file
 
     with running():
         if output.exists() and not overwrite:

@@ -10,9 +10,9 @@ from typing import Any
 import geopandas as gpd
 import xarray as xr
 
-from geograd._errors import GeogradError, note
 from geograd.cli.inputs import vector
 from geograd.cli.values import parse_bands, parse_layers, parse_voids
+from geograd.common.errors import GeogradError, note
 from geograd.geo.crs import as_crs
 from geograd.read.points import read_polygons
 from geograd.read.rasters import open_raster

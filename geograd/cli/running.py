@@ -9,11 +9,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from geograd._errors import GeogradError, GeogradWarning, warn
-from geograd._parallel import workers
-from geograd._progress import displayed
-from geograd._version import __version__
 from geograd.cli.console import Console, JsonConsole
+from geograd.common.errors import GeogradError, GeogradWarning, warn
+from geograd.common.progress import displayed
+from geograd.common.threads import workers
+from geograd.common.version import __version__
 
 BAD_INPUT = 2
 FAILED = 1

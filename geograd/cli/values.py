@@ -5,7 +5,7 @@ import math
 from collections.abc import Iterable
 from typing import Any
 
-from geograd._errors import GeogradError
+from geograd.common.errors import GeogradError
 
 _PRIOR_FORMS = (
     "Give a number, min_contrast, or a continuous scipy.stats distribution with numbers as "

@@ -12,13 +12,13 @@ import pandas as pd
 import xarray as xr
 
 from geograd import fitted
-from geograd._errors import GeogradError, recording
-from geograd._room import maps_planned, require_room
 from geograd.cli import inputs
 from geograd.cli.ending import Ending
 from geograd.cli.layers import Allowances, Rasters
 from geograd.cli.running import cluster
 from geograd.cli.values import parse_direction, parse_priors, parse_quantities, parse_scale
+from geograd.common.disk_space import maps_planned, require_room
+from geograd.common.errors import GeogradError, recording
 from geograd.derived.groups import labels_of
 from geograd.derived.zones import check_rate
 from geograd.export.folder import Written, check_folder, write_folder

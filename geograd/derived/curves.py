@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from geograd._errors import GeogradError
-from geograd._types import Array
+from geograd.common.aliases import Array
+from geograd.common.errors import GeogradError
 from geograd.derived.ground import SampledGround, ground_draws, ground_of
 from geograd.families.links import IDENTITY, Link
 from geograd.fitting.analysis import Analysis

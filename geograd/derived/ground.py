@@ -5,8 +5,8 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from geograd._parallel import serial_blas
-from geograd._types import Array
+from geograd.common.aliases import Array
+from geograd.common.threads import serial_blas
 from geograd.fitting.analysis import Analysis
 from geograd.fitting.support import covariate_at
 from geograd.fitting.surfaces import mean_and_variance

@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from geograd._errors import GeogradError, collected, recording, warn
-from geograd._parallel import imap, serial_blas
-from geograd._progress import task
-from geograd._sharing import share_out
+from geograd.common.errors import GeogradError, collected, recording, warn
+from geograd.common.processes import share_out
+from geograd.common.progress import task
+from geograd.common.threads import imap, serial_blas
 from geograd.derived.curves import optimum
 from geograd.derived.shape import Shape, shape_of
 from geograd.fitting.analysis import Analysis

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from geograd._types import Array
+from geograd.common.aliases import Array
 from geograd.fitting.analysis import Analysis
 from geograd.fitting.support import covariate_at
 from geograd.geo.places import Places, cells_of

@@ -10,7 +10,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
-from geograd._types import Array
+from geograd.common.aliases import Array
 from geograd.derived.curves import CurveDraws, curve_draws, turning_points
 from geograd.derived.ground import ground_of
 from geograd.families.links import Link

@@ -14,9 +14,9 @@ import pandas as pd
 import shapely
 from shapely.ops import substring
 
-from geograd._errors import GeogradError, warn
-from geograd._progress import task
-from geograd._types import Array
+from geograd.common.aliases import Array
+from geograd.common.errors import GeogradError, warn
+from geograd.common.progress import task
 from geograd.fitting.analysis import Analysis
 from geograd.fitting.surfaces import RasterSurface
 from geograd.geo.crs import reproject, require_same_crs_presence, same_crs

@@ -10,8 +10,8 @@ import shapely
 import xarray as xr
 from scipy import ndimage, special
 
-from geograd._errors import GeogradError
-from geograd._types import Array
+from geograd.common.aliases import Array
+from geograd.common.errors import GeogradError
 from geograd.geo.frame import Frame
 from geograd.geo.grid import Grid, grid_of
 from geograd.quantities.definitions import SUPPORT

@@ -22,10 +22,10 @@ from rasterio._err import CPLE_BaseError
 from rasterio.crs import CRS
 from rasterio.windows import Window as RasterWindow
 
-from geograd._atomic import flush
-from geograd._parallel import worker_count
-from geograd._progress import Advance
-from geograd._types import Array
+from geograd.common.aliases import Array
+from geograd.common.atomic_files import flush
+from geograd.common.progress import Advance
+from geograd.common.threads import worker_count
 from geograd.geo.grid import Grid
 from geograd.plots.preview import Window
 

@@ -10,12 +10,12 @@ from pathlib import Path
 import geopandas as gpd
 import xarray as xr
 
-from geograd._atomic import explained
-from geograd._errors import GeogradError
-from geograd._parallel import behind
-from geograd._progress import task
-from geograd._text import write_csv
-from geograd._types import PathLike
+from geograd.common.aliases import PathLike
+from geograd.common.atomic_files import explained
+from geograd.common.errors import GeogradError
+from geograd.common.escaping import write_csv
+from geograd.common.progress import task
+from geograd.common.threads import behind
 from geograd.derived.groups import (
     Fitted,
 )

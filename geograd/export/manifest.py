@@ -10,9 +10,9 @@ from urllib.parse import quote
 
 import rasterio
 
-from geograd._errors import GeogradError
-from geograd._parallel import imap
-from geograd._types import PathLike
+from geograd.common.aliases import PathLike
+from geograd.common.errors import GeogradError
+from geograd.common.threads import imap
 from geograd.export.edits import fingerprint, was_edited
 
 MANIFEST = "geograd.json"

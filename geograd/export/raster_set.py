@@ -6,10 +6,10 @@ from xml.etree.ElementTree import Element
 import numpy as np
 import xarray as xr
 
-from geograd._parallel import imap
-from geograd._progress import task
-from geograd._text import file_stems, qgis_document
-from geograd._types import Array
+from geograd.common.aliases import Array
+from geograd.common.escaping import file_stems, qgis_document
+from geograd.common.progress import task
+from geograd.common.threads import imap
 from geograd.derived.groups import (
     Fitted,
     members,

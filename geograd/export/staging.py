@@ -19,8 +19,8 @@ from pathlib import Path
 
 from pyogrio.util import vsi_path
 
-from geograd._atomic import flush
-from geograd._errors import GeogradError, warn
+from geograd.common.atomic_files import flush
+from geograd.common.errors import GeogradError, warn
 from geograd.export.edits import keep_copies
 from geograd.export.manifest import MANIFEST, edited_results, files_under, is_inside
 

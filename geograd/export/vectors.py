@@ -18,7 +18,7 @@ import shapely
 from matplotlib.colors import to_hex
 from pyproj.exceptions import CRSError
 
-from geograd._text import qgis_document, unique
+from geograd.common.escaping import qgis_document, unique
 from geograd.derived.layers import dropped_points, used_points, window_layer
 from geograd.export.qgis import styles
 from geograd.geo.grid import Grid

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from geograd._errors import GeogradError
+from geograd.common.errors import GeogradError
 from geograd.families.base import Family
 from geograd.families.binomial import Binomial
 from geograd.families.gaussian import Gaussian

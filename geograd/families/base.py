@@ -6,9 +6,9 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from geograd._priors import Prior
-from geograd._rows import Column
-from geograd._types import Array
+from geograd.common.aliases import Array
+from geograd.common.columns import Column
+from geograd.common.priors import Prior
 from geograd.families.likelihood import Likelihood
 from geograd.families.links import Link
 from geograd.families.predictive import Predictive, Values

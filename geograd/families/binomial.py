@@ -6,8 +6,8 @@ from typing import ClassVar
 import numpy as np
 from scipy import special
 
-from geograd._rows import Column
-from geograd._types import Array
+from geograd.common.aliases import Array
+from geograd.common.columns import Column
 from geograd.families.base import Predictive, Remedy, Values
 from geograd.families.concave import ConcaveLikelihood
 from geograd.families.likelihood import Likelihood, PseudoData

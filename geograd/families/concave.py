@@ -7,7 +7,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from geograd._types import Array
+from geograd.common.aliases import Array
 from geograd.families.likelihood import LEAST_PRECISION, PseudoData, Solved
 from geograd.families.propagation import Matched, Propagated
 

@@ -6,8 +6,8 @@ from typing import ClassVar
 import numpy as np
 from scipy import special
 
-from geograd._priors import Prior, variance_prior
-from geograd._types import Array
+from geograd.common.aliases import Array
+from geograd.common.priors import Prior, variance_prior
 from geograd.families.base import Family, Predictive, Remedy, Values
 from geograd.families.likelihood import Likelihood, PseudoData, Solved
 from geograd.families.links import IDENTITY, Link

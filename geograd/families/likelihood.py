@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
-from geograd._types import Array
+from geograd.common.aliases import Array
 
 LEAST_PRECISION = 1e-8
 """A site that says nothing keeps this precision, since the solvers divide by it."""

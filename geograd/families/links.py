@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 from scipy import special
 
-from geograd._types import Array
+from geograd.common.aliases import Array
 
 
 class Link(ABC):

@@ -6,8 +6,8 @@ from typing import ClassVar
 import numpy as np
 from scipy import special
 
-from geograd._priors import Prior
-from geograd._types import Array
+from geograd.common.aliases import Array
+from geograd.common.priors import Prior
 from geograd.families.base import Remedy, Values
 from geograd.families.concave import ConcaveLikelihood
 from geograd.families.likelihood import Likelihood

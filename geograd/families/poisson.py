@@ -11,9 +11,9 @@ from typing import ClassVar
 import numpy as np
 from scipy import special
 
-from geograd._errors import GeogradError
-from geograd._rows import Column
-from geograd._types import Array
+from geograd.common.aliases import Array
+from geograd.common.columns import Column
+from geograd.common.errors import GeogradError
 from geograd.families.base import Family, Predictive, Remedy, Values
 from geograd.families.likelihood import LEAST_PRECISION, Likelihood, PseudoData, Solved
 from geograd.families.links import LOG

@@ -7,7 +7,7 @@ from typing import ClassVar, Protocol
 import numpy as np
 from scipy import special
 
-from geograd._types import Array
+from geograd.common.aliases import Array
 from geograd.families.links import Link
 
 Values = Mapping[str, float]

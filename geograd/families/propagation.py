@@ -12,7 +12,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from geograd._types import Array
+from geograd.common.aliases import Array
 from geograd.families.likelihood import Likelihood, PseudoData, Solved, cavity
 
 # The divergence, summed over the sites, by which one more sweep would move the posterior. The log

@@ -12,8 +12,8 @@ from typing import ClassVar
 import numpy as np
 from scipy import special
 
-from geograd._priors import Prior
-from geograd._types import Array
+from geograd.common.aliases import Array
+from geograd.common.priors import Prior
 from geograd.families.base import Predictive, Remedy, Values
 from geograd.families.gaussian import Gaussian
 from geograd.families.likelihood import Likelihood, PseudoData, Solved, cavity

@@ -8,9 +8,9 @@ from typing import Any
 import geopandas as gpd
 import xarray as xr
 
-from geograd._errors import GeogradError
-from geograd._types import PathLike
 from geograd.checks.groups import check_group
+from geograd.common.aliases import PathLike
+from geograd.common.errors import GeogradError
 from geograd.derived import groups
 from geograd.fitted.grouped import Fits, wrapped
 from geograd.fitted.single import Fit

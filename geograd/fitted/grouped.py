@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 import xarray as xr
 
-from geograd._errors import GeogradError
-from geograd._types import PathLike
 from geograd.checks.groups import validate_groups
+from geograd.common.aliases import PathLike
+from geograd.common.errors import GeogradError
 from geograd.derived import groups
 from geograd.fitted.single import Fit, Quantities
 from geograd.fitted.validation import Validation

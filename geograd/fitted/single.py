@@ -12,8 +12,8 @@ import geopandas as gpd
 import pandas as pd
 import xarray as xr
 
-from geograd._types import PathLike
 from geograd.checks import validation
+from geograd.common.aliases import PathLike
 from geograd.derived import curves, layers, wombling
 from geograd.fitted.validation import Validation
 from geograd.fitting import naming, parameters

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from geograd._errors import GeogradError, note, warn
-from geograd._rows import listed_rows
-from geograd._types import Array
+from geograd.common.aliases import Array
+from geograd.common.columns import listed_rows
+from geograd.common.errors import GeogradError, note, warn
 from geograd.geo.attributes import classes_among, numbers_or_codes
 from geograd.geo.places import Places
 from geograd.geo.points import Sites

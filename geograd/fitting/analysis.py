@@ -8,7 +8,7 @@ import geopandas as gpd
 import numpy as np
 import pandas as pd
 
-from geograd._types import Array
+from geograd.common.aliases import Array
 from geograd.families import GAUSSIAN, Family
 from geograd.fitting.support import Support
 from geograd.fitting.surfaces import PointSurface, RasterSurface, Surface

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from geograd._errors import note, warn
-from geograd._types import Array
+from geograd.common.aliases import Array
+from geograd.common.errors import note, warn
 from geograd.inference.diagnostics import effective_size, r_hat
 from geograd.inference.posterior import Posterior
 from geograd.inference.problem import Data, Problem

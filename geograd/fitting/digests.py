@@ -4,7 +4,7 @@ import hashlib
 
 import numpy as np
 
-from geograd._types import Array
+from geograd.common.aliases import Array
 from geograd.geo.points import Sites
 from geograd.geo.raster import Raster
 

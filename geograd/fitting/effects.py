@@ -4,7 +4,7 @@ from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
 
-from geograd._errors import GeogradError, note
+from geograd.common.errors import GeogradError, note
 from geograd.inference.problem import Problem
 from geograd.terms import EFFECTS, TERMS, Term, Trend
 

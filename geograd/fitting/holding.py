@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from geograd._errors import GeogradError
+from geograd.common.errors import GeogradError
 from geograd.geo.crs import reproject, require_same_crs_presence
 from geograd.geo.grid import Grid
 from geograd.geo.raster import Raster

@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
-from geograd._errors import GeogradError
+from geograd.common.errors import GeogradError
 from geograd.fitting.analysis import Analysis
 
 WORDS = ("response_name", "response_units", "covariate_name", "covariate_units")

@@ -7,9 +7,9 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial import KDTree
 
-from geograd._errors import GeogradError, note, warn
-from geograd._progress import task
-from geograd._types import Array
+from geograd.common.aliases import Array
+from geograd.common.errors import GeogradError, note, warn
+from geograd.common.progress import task
 from geograd.families import Family
 from geograd.fitting.adjustments import Adjustments
 from geograd.fitting.surfaces import Surface, mean_and_variance

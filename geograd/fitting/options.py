@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from geograd._errors import GeogradError, note
-from geograd._priors import check_parameter
+from geograd.common.errors import GeogradError, note
+from geograd.common.priors import check_parameter
 from geograd.families import Family
 from geograd.fitting.effects import check_effect
 from geograd.fitting.ranges import check_anisotropy, check_ranges

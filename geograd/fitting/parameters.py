@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from geograd._types import Array
+from geograd.common.aliases import Array
 from geograd.families import GAUSSIAN
 from geograd.fitting.analysis import Analysis
 from geograd.fitting.options import parameter_labels

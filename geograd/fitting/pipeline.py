@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from geograd._errors import GeogradError, note, recording
-from geograd._parallel import serial_blas
-from geograd._types import Array
-from geograd._version import __version__
+from geograd.common.aliases import Array
+from geograd.common.errors import GeogradError, note, recording
+from geograd.common.threads import serial_blas
+from geograd.common.version import __version__
 from geograd.families import GAUSSIAN, Family
 from geograd.fitting import cautions
 from geograd.fitting.adjustments import Adjustments

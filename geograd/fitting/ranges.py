@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from geograd._errors import GeogradError
+from geograd.common.errors import GeogradError
 from geograd.geo.frame import Frame
 from geograd.gp.kernels import DEFAULT_FORM, KernelForm
 from geograd.gp.kernels.form import MOST_RANGES

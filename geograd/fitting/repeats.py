@@ -10,8 +10,8 @@ import geopandas as gpd
 import numpy as np
 import shapely
 
-from geograd._errors import note, warn
-from geograd._types import Array
+from geograd.common.aliases import Array
+from geograd.common.errors import note, warn
 from geograd.geo.crs import as_crs, reproject, same_crs
 from geograd.geo.frame import Frame
 from geograd.geo.grid import Grid

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from geograd._errors import GeogradError
-from geograd._rows import Column
-from geograd._types import Array
+from geograd.common.aliases import Array
+from geograd.common.columns import Column
+from geograd.common.errors import GeogradError
 from geograd.families import Family, require_keywords
 from geograd.geo.columns import numbers
 from geograd.geo.points import Sites

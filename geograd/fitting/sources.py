@@ -8,8 +8,8 @@ import pandas as pd
 import xarray as xr
 from scipy.spatial import KDTree
 
-from geograd._errors import GeogradError, warn
-from geograd._types import Array
+from geograd.common.aliases import Array
+from geograd.common.errors import GeogradError, warn
 from geograd.fitting.adjustments import Adjustment, Adjustments, Recorded, values_at
 from geograd.fitting.holding import held, near
 from geograd.geo.frame import Frame

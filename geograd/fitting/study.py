@@ -8,9 +8,9 @@ import numpy as np
 import shapely
 import xarray as xr
 
-from geograd._errors import GeogradError, note, warn
-from geograd._room import require_room
-from geograd._types import Array
+from geograd.common.aliases import Array
+from geograd.common.disk_space import require_room
+from geograd.common.errors import GeogradError, note, warn
 from geograd.families import Family, as_family, default_family
 from geograd.fitting.adjustments import Adjustments, by_surface
 from geograd.fitting.early import check_grid

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 from scipy.spatial import KDTree
 
-from geograd._types import Array
+from geograd.common.aliases import Array
 from geograd.fitting.surfaces import RasterSurface, Surface, mean_and_variance
 from geograd.geo.frame import Frame
 from geograd.geo.grid import Grid

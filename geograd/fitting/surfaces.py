@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from geograd._types import Array
+from geograd.common.aliases import Array
 from geograd.fitting.adjustments import Adjustments
 from geograd.geo.crs import reproject
 from geograd.geo.frame import Frame

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from geograd._errors import GeogradError
-from geograd._rows import Column
-from geograd._types import Array
+from geograd.common.aliases import Array
+from geograd.common.columns import Column
+from geograd.common.errors import GeogradError
 from geograd.fitting.holding import HELD, held, near
 from geograd.geo.grid import Grid
 from geograd.geo.intake import EFFORT

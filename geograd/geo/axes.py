@@ -12,8 +12,8 @@ from affine import Affine
 from pyproj import CRS
 from pyproj.exceptions import CRSError
 
-from geograd._errors import GeogradError, note, warn
-from geograd._types import Array
+from geograd.common.aliases import Array
+from geograd.common.errors import GeogradError, note, warn
 from geograd.geo.crs import WGS84, as_crs, full_turn, gather
 from geograd.geo.packing import as_meant, meant_type, scale_and_offset
 from geograd.geo.units import metres_in

@@ -13,8 +13,8 @@ from typing import Any, Protocol
 import numpy as np
 import xarray as xr
 
-from geograd._errors import GeogradError
-from geograd._types import Array
+from geograd.common.aliases import Array
+from geograd.common.errors import GeogradError
 from geograd.geo.voids import Decoder
 
 Call = Callable[..., Any]

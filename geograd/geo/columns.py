@@ -7,8 +7,8 @@ from collections.abc import Hashable, Iterable
 import numpy as np
 import pandas as pd
 
-from geograd._errors import GeogradError, note
-from geograd._types import Array
+from geograd.common.aliases import Array
+from geograd.common.errors import GeogradError, note
 from geograd.geo.records import warn_of_codes
 from geograd.geo.voids import stray_marker
 

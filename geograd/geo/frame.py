@@ -8,8 +8,8 @@ from functools import lru_cache
 import numpy as np
 from pyproj import CRS, Transformer
 
-from geograd._errors import GeogradError, note, warn
-from geograd._types import Array
+from geograd.common.aliases import Array
+from geograd.common.errors import GeogradError, note, warn
 from geograd.geo.crs import (
     apply,
     as_crs,

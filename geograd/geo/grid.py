@@ -11,9 +11,9 @@ import xarray as xr
 from affine import Affine
 from pyproj import CRS
 
-from geograd._errors import GeogradError
-from geograd._types import Array
-from geograd._version import __version__
+from geograd.common.aliases import Array
+from geograd.common.errors import GeogradError
+from geograd.common.version import __version__
 from geograd.geo.axes import axes_of
 from geograd.geo.crs import as_crs
 

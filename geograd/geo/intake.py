@@ -11,8 +11,8 @@ import xarray as xr
 from rasterio.enums import ColorInterp, MaskFlags
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 
-from geograd._errors import GeogradError, note, warn
-from geograd._types import Array
+from geograd.common.aliases import Array
+from geograd.common.errors import GeogradError, note, warn
 from geograd.geo.axes import axes_of
 from geograd.geo.cells import Stored, load
 from geograd.geo.grid import Grid

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from geograd._types import Array
+from geograd.common.aliases import Array
 
 VALID = ("valid_range", "valid_min", "valid_max")
 UNBOUNDED = (-np.inf, np.inf)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from geograd._types import Array
+from geograd.common.aliases import Array
 from geograd.geo.crs import reproject, same_crs
 from geograd.geo.frame import Frame
 from geograd.geo.grid import Grid

@@ -10,8 +10,8 @@ import pandas as pd
 import shapely
 from pyproj import CRS
 
-from geograd._errors import GeogradError, note, warn
-from geograd._types import Array
+from geograd.common.aliases import Array
+from geograd.common.errors import GeogradError, note, warn
 from geograd.geo.columns import numbers, numbers_or_classes
 from geograd.geo.crs import (
     as_crs,

@@ -9,8 +9,8 @@ import numpy as np
 import shapely
 from pyproj import CRS
 
-from geograd._errors import GeogradError, note
-from geograd._types import Array
+from geograd.common.aliases import Array
+from geograd.common.errors import GeogradError, note
 from geograd.geo.attributes import classes_among, numbers_or_codes
 from geograd.geo.crs import as_crs, require_same_crs_presence
 from geograd.geo.points import as_layer

@@ -9,8 +9,8 @@ import numpy as np
 import xarray as xr
 from pyproj import CRS
 
-from geograd._errors import GeogradError, note
-from geograd._types import Array
+from geograd.common.aliases import Array
+from geograd.common.errors import GeogradError, note
 from geograd.geo import categories as classes
 from geograd.geo.cells import Cells, Coarsened, Overlap, Rolled, Shifted, Stored, padded
 from geograd.geo.crs import full_turn, gather, reproject, same_crs

@@ -6,8 +6,8 @@ from collections.abc import Hashable
 import numpy as np
 import pandas as pd
 
-from geograd._errors import warn
-from geograd._types import Array
+from geograd.common.aliases import Array
+from geograd.common.errors import warn
 
 _WHERE = "read_points(path, where=...) or the option --where"
 

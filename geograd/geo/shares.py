@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from geograd._types import Array
+from geograd.common.aliases import Array
 from geograd.geo.cells import Call, Overlap, Span
 from geograd.geo.crs import reproject, same_crs
 from geograd.geo.grid import Grid

@@ -5,8 +5,8 @@ import re
 import numpy as np
 from pyproj import CRS
 
-from geograd._errors import note, warn
-from geograd._types import Array
+from geograd.common.aliases import Array
+from geograd.common.errors import note, warn
 from geograd.geo.units import is_feet
 
 TERRAIN_RGB = "open_raster(path, terrain_rgb=True) or the option --terrain-rgb"

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from geograd._errors import GeogradError
-from geograd._types import Array
+from geograd.common.aliases import Array
+from geograd.common.errors import GeogradError
 from geograd.geo.packing import UNBOUNDED, as_meant
 
 # Programs round the largest float32 in many ways, so all such values count as one marker.

@@ -9,8 +9,8 @@ from pyproj import CRS
 from rasterio import features
 from shapely.geometry import MultiPolygon, Polygon, shape
 
-from geograd._errors import GeogradError, note
-from geograd._types import Array
+from geograd.common.aliases import Array
+from geograd.common.errors import GeogradError, note
 from geograd.geo.crs import (
     as_crs,
     crs_label,

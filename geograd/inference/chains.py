@@ -4,7 +4,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from geograd._types import Array
+from geograd.common.aliases import Array
 from geograd.families.likelihood import Likelihood, PseudoData
 from geograd.inference.latent import Joint, LatentModel
 from geograd.inference.model import Evidence, Model

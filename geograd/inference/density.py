@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from geograd._parallel import imap
-from geograd._progress import Advance
-from geograd._types import Array
+from geograd.common.aliases import Array
+from geograd.common.progress import Advance
+from geograd.common.threads import imap
 from geograd.families.likelihood import PseudoData
 from geograd.inference.model import Evidence, Model
 from geograd.inference.parameters import Parameters

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special, stats
 
-from geograd._types import Array
+from geograd.common.aliases import Array
 
 
 def r_hat(draws: Array) -> float:

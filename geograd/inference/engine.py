@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from geograd._errors import GeogradError, warn
-from geograd._parallel import imap, serial_blas, together
-from geograd._progress import task
-from geograd._types import Array
+from geograd.common.aliases import Array
+from geograd.common.errors import GeogradError, warn
+from geograd.common.progress import task
+from geograd.common.threads import imap, serial_blas, together
 from geograd.gp.fields.field import Field
 from geograd.gp.solvers.base import Observations
 from geograd.inference import integration, mcmc

@@ -5,7 +5,7 @@ from copy import copy
 
 import numpy as np
 
-from geograd._types import Array
+from geograd.common.aliases import Array
 from geograd.families.likelihood import PseudoData
 from geograd.gp.kernels import Kernel
 from geograd.gp.solvers.base import Observations

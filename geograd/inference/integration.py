@@ -13,7 +13,7 @@ from scipy import linalg, special, stats
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
-from geograd._types import Array
+from geograd.common.aliases import Array
 
 Density = Callable[[Array], Array]
 """The log density at each row."""

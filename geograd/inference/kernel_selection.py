@@ -13,9 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from geograd._errors import note
-from geograd._progress import Advance
-from geograd._types import Array
+from geograd.common.aliases import Array
+from geograd.common.errors import note
+from geograd.common.progress import Advance
 from geograd.gp.kernels import KernelForm
 from geograd.gp.kernels.anisotropy import VECTOR_SD, from_vector
 from geograd.gp.solvers.dense import DENSE_SITES

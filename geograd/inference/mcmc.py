@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from geograd._errors import GeogradError
-from geograd._parallel import imap
-from geograd._progress import task
-from geograd._types import Array
+from geograd.common.aliases import Array
+from geograd.common.errors import GeogradError
+from geograd.common.progress import task
+from geograd.common.threads import imap
 from geograd.gp.fields.field import Field
 from geograd.gp.solvers.banded import BandedSolver
 from geograd.gp.solvers.dense import DRAW_JITTER

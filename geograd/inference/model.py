@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol
 
-from geograd._types import Array
+from geograd.common.aliases import Array
 from geograd.families.likelihood import PseudoData
 from geograd.gp.solvers.base import Observations
 from geograd.inference.parameters import Theta

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import optimize
 
-from geograd._types import Array
+from geograd.common.aliases import Array
 from geograd.families.likelihood import PseudoData
 from geograd.gp.kernels import Kernel
 from geograd.gp.solvers.base import Observations

@@ -12,8 +12,8 @@ from scipy import fft, ndimage, optimize
 from scipy.spatial import KDTree
 from scipy.spatial.distance import pdist
 
-from geograd._errors import GeogradError
-from geograd._types import Array
+from geograd.common.aliases import Array
+from geograd.common.errors import GeogradError
 from geograd.gp.kernels import Kernel
 
 Spacing = tuple[float, float]

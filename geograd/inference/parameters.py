@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from geograd._priors import Prior
-from geograd._types import Array
+from geograd.common.aliases import Array
+from geograd.common.priors import Prior
 from geograd.gp.kernels import Kernel, KernelForm, anisotropy
 
 

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from geograd._errors import warn
-from geograd._progress import Advance
-from geograd._types import Array
+from geograd.common.aliases import Array
+from geograd.common.errors import warn
+from geograd.common.progress import Advance
 from geograd.families.likelihood import PseudoData
 from geograd.gp.kernels import Kernel
 from geograd.gp.numerics.clusters import Clusters, find_clusters

@@ -8,7 +8,7 @@ from functools import lru_cache
 import numpy as np
 from scipy import special, stats
 
-from geograd._types import Array
+from geograd.common.aliases import Array
 from geograd.gp.fields.field import Field
 from geograd.gp.kernels import Kernel, KernelForm
 from geograd.terms import Trend

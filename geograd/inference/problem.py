@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
-from geograd._priors import Prior
-from geograd._types import Array
+from geograd.common.aliases import Array
+from geograd.common.priors import Prior
 from geograd.families import Family
 from geograd.gp.kernels import DEFAULT_FORM, KernelForm
 from geograd.gp.solvers.vecchia import Blocks

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from geograd._types import Array
+from geograd.common.aliases import Array
 
 _TAILS = np.geomspace(1e-12, 0.01, 30)
 _LEVELS = np.concatenate([_TAILS, np.linspace(0.015, 0.985, 60), 1 - _TAILS[::-1]])

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from geograd._errors import GeogradError
-from geograd._types import Array
+from geograd.common.aliases import Array
+from geograd.common.errors import GeogradError
 from geograd.families import GAUSSIAN
 from geograd.gp.fields.stencil import Reader, Stencil
 from geograd.inference.problem import Data

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from scipy import linalg, special
 
-from geograd._errors import GeogradError
-from geograd._types import Array
+from geograd.common.aliases import Array
+from geograd.common.errors import GeogradError
 from geograd.inference.quadrature import NormalPrior, Shaped, given, quantiles, tilted
 from geograd.inference.smoothing import Mixture, TermGrid
 

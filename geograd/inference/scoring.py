@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from geograd._types import Array
+from geograd.common.aliases import Array
 from geograd.inference.density import Density
 from geograd.inference.integration import Peak, find_peak
 from geograd.inference.model import Evidence

@@ -8,7 +8,7 @@ kernel is then put to the test again beside the terms that were kept.
 from dataclasses import replace
 from functools import cache
 
-from geograd._progress import Advance
+from geograd.common.progress import Advance
 from geograd.inference.kernel_selection import first_plan, prune_kernel, select_kernel
 from geograd.inference.planning import replan
 from geograd.inference.problem import Problem

@@ -14,8 +14,8 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy import linalg, special, stats
 
-from geograd._priors import Prior
-from geograd._types import Array
+from geograd.common.aliases import Array
+from geograd.common.priors import Prior
 from geograd.terms import Term
 
 # Steps of about 0.25 in the log variance and 0.4 in the log decay: under either's posterior sd.

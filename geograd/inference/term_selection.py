@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from geograd._progress import Advance
-from geograd._types import Array
+from geograd.common.aliases import Array
+from geograd.common.progress import Advance
 from geograd.inference.gaussian import GaussianModel
 from geograd.inference.model import Model
 from geograd.inference.planning import Plan, remodelled, replan

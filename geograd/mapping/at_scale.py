@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from geograd._parallel import imap, serial_blas
-from geograd._types import Array
+from geograd.common.aliases import Array
+from geograd.common.threads import imap, serial_blas
 from geograd.families.links import IDENTITY
 from geograd.fitting.analysis import Analysis
 from geograd.fitting.surfaces import RasterSurface

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
-from geograd._types import Array
+from geograd.common.aliases import Array
 from geograd.fitting.analysis import Analysis
 from geograd.geo.places import Places
 from geograd.quantities.draws import Local

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from geograd._parallel import serial_blas, workers
-from geograd._progress import displayed
-from geograd._types import Array
+from geograd.common.aliases import Array
+from geograd.common.progress import displayed
+from geograd.common.threads import serial_blas, workers
 from geograd.fitting.holding import HELD
 from geograd.fitting.surfaces import RasterSurface
 from geograd.geo.grid import Grid

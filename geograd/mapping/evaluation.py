@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from geograd._errors import GeogradError
-from geograd._parallel import imap, serial_blas
-from geograd._types import Array
+from geograd.common.aliases import Array
+from geograd.common.errors import GeogradError
+from geograd.common.threads import imap, serial_blas
 from geograd.families import Family
 from geograd.families.links import IDENTITY, Link, Log
 from geograd.fitting.analysis import Analysis

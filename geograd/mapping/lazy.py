@@ -7,7 +7,7 @@ import numpy as np
 from xarray.backends import BackendArray
 from xarray.core import indexing
 
-from geograd._types import Array
+from geograd.common.aliases import Array
 from geograd.mapping.mapper import Mapper
 from geograd.quantities.definitions import variables
 

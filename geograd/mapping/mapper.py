@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from geograd._parallel import imap
-from geograd._progress import task
-from geograd._types import Array
+from geograd.common.aliases import Array
+from geograd.common.progress import task
+from geograd.common.threads import imap
 from geograd.fitting.analysis import Analysis
 from geograd.geo.grid import Grid
 from geograd.geo.places import Places, cells_of

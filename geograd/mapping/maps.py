@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from geograd._errors import GeogradError
-from geograd._parallel import serial_blas
+from geograd.common.errors import GeogradError
+from geograd.common.threads import serial_blas
 from geograd.fitting.analysis import Analysis
 from geograd.fitting.study import require_size
 from geograd.geo.crs import require_same_crs_presence

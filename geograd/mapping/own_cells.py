@@ -6,8 +6,8 @@ which for a raster alone is a third of the work.
 
 import numpy as np
 
-from geograd._parallel import serial_blas
-from geograd._types import Array
+from geograd.common.aliases import Array
+from geograd.common.threads import serial_blas
 from geograd.fitting.analysis import Analysis
 from geograd.fitting.surfaces import RasterSurface, layers
 from geograd.geo.grid import Grid

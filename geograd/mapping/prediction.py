@@ -7,8 +7,8 @@ place is then normal. It needs neither gradients nor draws, which are most of th
 import numpy as np
 from scipy import special
 
-from geograd._parallel import serial_blas
-from geograd._types import Array
+from geograd.common.aliases import Array
+from geograd.common.threads import serial_blas
 from geograd.fitting.analysis import Analysis
 from geograd.geo.places import Places
 from geograd.mapping.evaluation import Request

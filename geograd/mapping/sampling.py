@@ -9,10 +9,10 @@ import geopandas as gpd
 import numpy as np
 import xarray as xr
 
-from geograd._errors import GeogradError, warn
-from geograd._parallel import serial_blas
-from geograd._progress import task
-from geograd._types import Array
+from geograd.common.aliases import Array
+from geograd.common.errors import GeogradError, warn
+from geograd.common.progress import task
+from geograd.common.threads import serial_blas
 from geograd.fitting.analysis import Analysis
 from geograd.fitting.surfaces import Surface
 from geograd.geo.places import Places

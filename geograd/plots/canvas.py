@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 from matplotlib.font_manager import fontManager
 from PIL import Image, PngImagePlugin
 
-from geograd._version import __version__
+from geograd.common.version import __version__
 from geograd.plots.labels import Attrs
 
 DPI = 150

@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from geograd._types import Array
+from geograd.common.aliases import Array
 from geograd.derived.groups import Groups
 from geograd.derived.raw import band_means, site_values
 from geograd.derived.shape import Shape

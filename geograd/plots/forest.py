@@ -5,7 +5,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from geograd._errors import GeogradError
+from geograd.common.errors import GeogradError
 from geograd.derived.groups import Groups, comparison
 from geograd.plots.canvas import house_style, new_figure, shortened
 from geograd.plots.curve import axis_label

@@ -13,7 +13,7 @@ from matplotlib.colors import FuncNorm, to_rgb
 from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator
 
-from geograd._types import Array
+from geograd.common.aliases import Array
 from geograd.geo.crs import reproject
 from geograd.geo.frame import Frame
 from geograd.geo.grid import Bounds, Grid

@@ -14,10 +14,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from geograd._errors import GeogradError, warn
-from geograd._parallel import behind, worker_count
-from geograd._progress import task
-from geograd._types import Array
+from geograd.common.aliases import Array
+from geograd.common.errors import GeogradError, warn
+from geograd.common.progress import task
+from geograd.common.threads import behind, worker_count
 from geograd.derived.zones import check_rate, zones
 from geograd.geo.grid import Grid, grid_of
 from geograd.plots.labels import QUANTITIES, unit_text

@@ -7,7 +7,7 @@ import geopandas as gpd
 import numpy as np
 import shapely
 
-from geograd._types import Array
+from geograd.common.aliases import Array
 from geograd.geo.grid import Grid
 
 Gradient = tuple[Array, Array]

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.colors import Colormap, ListedColormap, to_hex
 
-from geograd._types import Array
+from geograd.common.aliases import Array
 from geograd.plots.labels import distinct_numbers, round_number
 
 FOLLOWS, OPPOSES, UNCLEAR = "#b2182b", "#2166ac", "#6e6e6e"

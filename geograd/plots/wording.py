@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from geograd._errors import GeogradError
+from geograd.common.errors import GeogradError
 from geograd.fitting.naming import WORDS
 from geograd.plots.labels import Attrs
 

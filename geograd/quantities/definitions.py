@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from geograd._errors import GeogradError
-from geograd._types import Array
+from geograd.common.aliases import Array
+from geograd.common.errors import GeogradError
 from geograd.families.links import IDENTITY, Link
 
 SURFACES = ("response", "covariate")

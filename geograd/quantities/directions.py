@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from geograd._errors import GeogradError
-from geograd._types import Array
+from geograd.common.aliases import Array
+from geograd.common.errors import GeogradError
 
 _POINTS = "n nne ne ene e ese se sse s ssw sw wsw w wnw nw nnw"
 _WORDS = {"north": "n", "south": "s", "east": "e", "west": "w", "-": "", "_": "", " ": ""}

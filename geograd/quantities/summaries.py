@@ -6,8 +6,8 @@ from numbers import Real
 import numpy as np
 from scipy import special
 
-from geograd._errors import GeogradError
-from geograd._types import Array
+from geograd.common.aliases import Array
+from geograd.common.errors import GeogradError
 from geograd.quantities.definitions import PROBABILITIES, Draws, SurfaceDraws
 
 _SIGNALS, _SHAPES, _NARROWEST = 48, 9, 0.1

@@ -12,7 +12,7 @@ from functools import lru_cache
 import numpy as np
 from scipy import special, stats
 
-from geograd._types import Array
+from geograd.common.aliases import Array
 from geograd.families.links import Identity
 from geograd.quantities.definitions import PROBABILITIES, Draws
 from geograd.quantities.summaries import EXTREME, quantiles, summarise

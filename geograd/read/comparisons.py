@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from geograd._errors import GeogradError, note, warn
+from geograd.common.errors import GeogradError, note, warn
 from geograd.geo.columns import MISSING
 
 _TOKEN = re.compile(

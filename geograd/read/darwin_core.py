@@ -6,7 +6,7 @@ from xml.etree import ElementTree
 
 import pandas as pd
 
-from geograd._errors import GeogradError, note
+from geograd.common.errors import GeogradError, note
 
 _LATITUDE = "decimalLatitude"
 _KEY = "coreid"

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from geograd._errors import GeogradError, note, warn
-from geograd._types import Array
+from geograd.common.aliases import Array
+from geograd.common.errors import GeogradError, note, warn
 from geograd.geo import packing
 from geograd.geo.units import metres_in
 from geograd.read.lazy_cells import Computed

@@ -5,8 +5,8 @@ import os
 import re
 from pathlib import Path
 
-from geograd._errors import GeogradError
-from geograd._types import PathLike
+from geograd.common.aliases import PathLike
+from geograd.common.errors import GeogradError
 
 _IN_ARCHIVE = re.compile(
     r"/vsi(?:zip|tar)/\{?(.+?\.(?:zip|kmz|tar|tgz|tar\.gz))\}?(?:[/\\](.*))?", re.IGNORECASE

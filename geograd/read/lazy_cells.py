@@ -8,7 +8,7 @@ import xarray as xr
 from xarray.backends import BackendArray
 from xarray.core import indexing
 
-from geograd._types import Array
+from geograd.common.aliases import Array
 
 
 class WindowedArray(BackendArray):

@@ -3,8 +3,8 @@
 import numpy as np
 import xarray as xr
 
-from geograd._errors import GeogradError, note
-from geograd._types import Array
+from geograd.common.aliases import Array
+from geograd.common.errors import GeogradError, note
 from geograd.geo.crs import crs_label, same_crs
 from geograd.geo.grid import Grid
 from geograd.geo.intake import north_up

@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 from xarray.backends import CachingFileManager, NetCDF4DataStore
 
-from geograd._errors import GeogradError, note
+from geograd.common.errors import GeogradError, note
 from geograd.geo.axes import find_dim
 from geograd.read.raster_sources import Source
 

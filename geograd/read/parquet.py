@@ -8,7 +8,7 @@ import geopandas as gpd
 import pandas as pd
 import shapely
 
-from geograd._errors import GeogradError, note
+from geograd.common.errors import GeogradError, note
 from geograd.geo.crs import as_crs
 
 PARQUET_SUFFIXES = (".parquet", ".geoparquet", ".pq")

@@ -9,8 +9,8 @@ import geopandas as gpd
 import pandas as pd
 import shapely
 
-from geograd._errors import GeogradError, note, recording, warn
-from geograd._types import PathLike
+from geograd.common.aliases import PathLike
+from geograd.common.errors import GeogradError, note, recording, warn
 from geograd.geo.crs import as_crs, crs_label, same_crs
 from geograd.read.input_path import existing, split_archive_path
 from geograd.read.parquet import PARQUET_SUFFIXES, read_parquet

@@ -12,8 +12,8 @@ from dataclasses import dataclass, replace
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
-from geograd._errors import GeogradError
-from geograd._types import PathLike
+from geograd.common.aliases import PathLike
+from geograd.common.errors import GeogradError
 from geograd.read.input_path import existing, split_archive_path
 
 _RASTERS = re.compile(

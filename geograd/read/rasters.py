@@ -11,8 +11,8 @@ import xarray as xr
 from rasterio.enums import ColorInterp
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 
-from geograd._errors import GeogradError, note, recording, warn
-from geograd._types import PathLike
+from geograd.common.aliases import PathLike
+from geograd.common.errors import GeogradError, note, recording, warn
 from geograd.geo.axes import axes_of, in_crs_units, spatial_dims, stored_crs
 from geograd.geo.crs import as_crs, crs_label, same_crs
 from geograd.geo.intake import is_picture

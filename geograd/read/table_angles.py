@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from geograd._errors import GeogradError, note
+from geograd.common.errors import GeogradError, note
 from geograd.geo.columns import MISSING
 
 _NUMBER = r"\d+(?:[.,]\d+)?"

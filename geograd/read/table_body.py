@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from geograd._errors import GeogradError, note
+from geograd.common.errors import GeogradError, note
 from geograd.geo.columns import MISSING
 from geograd.read.table_angles import is_angle
 from geograd.read.table_files import Reading, Row

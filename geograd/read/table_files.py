@@ -14,7 +14,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from geograd._errors import GeogradError, warn
+from geograd.common.errors import GeogradError, warn
 from geograd.geo.columns import MISSING
 
 TEXT_SUFFIXES = (".csv", ".tsv", ".tab", ".txt", ".xyz", ".dat", ".gz")

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from geograd._errors import GeogradError
+from geograd.common.errors import GeogradError
 from geograd.geo.columns import MISSING
 
 _SPACES = " \u00a0\u202f\u2009'\u2019"

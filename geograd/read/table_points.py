@@ -12,7 +12,7 @@ import pandas as pd
 import shapely
 from pyproj import CRS
 
-from geograd._errors import GeogradError, note
+from geograd.common.errors import GeogradError, note
 from geograd.geo.columns import MISSING, unknown_column
 from geograd.geo.crs import WGS84, as_crs
 from geograd.read.parquet import embedded_crs

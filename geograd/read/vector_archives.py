@@ -9,7 +9,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from geograd._errors import GeogradError
+from geograd.common.errors import GeogradError
 from geograd.read.darwin_core import occurrence_table
 from geograd.read.parquet import PARQUET_SUFFIXES
 from geograd.read.table_files import SHEET_SUFFIXES, TEXT_SUFFIXES, text_readings

@@ -17,8 +17,8 @@ import pyogrio
 import shapely
 from pyogrio.errors import DataLayerError, DataSourceError
 
-from geograd._errors import GeogradError, note
-from geograd._text import unique
+from geograd.common.errors import GeogradError, note
+from geograd.common.escaping import unique
 
 _SELF_DECODING = (".gpkg", ".kml", ".gpx", ".fgb", ".gml", ".gdb", ".osm", ".pbf")
 _GIS_SUFFIXES = (".shp", ".geojson", ".mif", *_SELF_DECODING)

@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from geograd._errors import GeogradError
+from geograd.common.errors import GeogradError
 from geograd.geo.columns import MISSING, unknown_column
 from geograd.read.comparisons import SqlColumn, Token, as_compared, compare_dates, tokens_of
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import xarray as xr
 
-from geograd._errors import GeogradError, warn
+from geograd.common.errors import GeogradError, warn
 from geograd.derived.groups import Fitted, Groups, first_member, maps_of, members
 from geograd.geo.grid import Grid
 from geograd.mapping.averaging.scales import cell_width, shared_auto_scale, widest_scale

@@ -6,7 +6,7 @@ from functools import cache
 import geopandas as gpd
 from markupsafe import Markup
 
-from geograd._types import Array
+from geograd.common.aliases import Array
 from geograd.derived.layers import used_points, window_layer
 from geograd.plots.labels import reading, scale_text, title
 from geograd.plots.maps import presences

@@ -6,10 +6,10 @@ from dataclasses import dataclass, field, replace
 import geopandas as gpd
 import xarray as xr
 
-from geograd._errors import GeogradError, warn
 from geograd.checks.groups import validate_groups
 from geograd.checks.outcome import ModelCheck
 from geograd.checks.validation import validate
+from geograd.common.errors import GeogradError, warn
 from geograd.derived.groups import Fitted, Groups
 from geograd.plots.presentation import fit_attrs, presented, shown_like
 from geograd.plots.preview import Group, Sink, check_fdr, gather

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pandas as pd
 
-from geograd._types import Array
+from geograd.common.aliases import Array
 from geograd.derived.shape import Shape
 from geograd.families.links import IDENTITY, LOG
 from geograd.fitting.analysis import Analysis

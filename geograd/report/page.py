@@ -10,8 +10,8 @@ import jinja2
 import xarray as xr
 from PIL.Image import Image
 
-from geograd._atomic import atomic_file, check_file
-from geograd._types import PathLike
+from geograd.common.aliases import PathLike
+from geograd.common.atomic_files import atomic_file, check_file
 from geograd.derived.groups import (
     Fitted,
     Groups,

@@ -6,7 +6,7 @@ import pandas as pd
 import shapely
 import xarray as xr
 
-from geograd._types import Array
+from geograd.common.aliases import Array
 from geograd.geo.grid import Grid
 from geograd.gp.kernels.matern import Matern
 from geograd.simulation.fine_grid import FineGrid

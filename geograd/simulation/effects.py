@@ -10,9 +10,9 @@ from typing import Any, Self
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from geograd._errors import GeogradError
-from geograd._priors import check_parameter
-from geograd._types import Array
+from geograd.common.aliases import Array
+from geograd.common.errors import GeogradError
+from geograd.common.priors import check_parameter
 from geograd.gp.kernels.matern import Matern, range_factor
 from geograd.terms import EFFECTS
 

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from geograd._errors import GeogradError
-from geograd._rows import Column
-from geograd._types import Array
+from geograd.common.aliases import Array
+from geograd.common.columns import Column
+from geograd.common.errors import GeogradError
 from geograd.families import Family
 from geograd.geo.columns import numbers
 from geograd.geo.crs import require_same_crs_presence

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import shapely
 
-from geograd._errors import GeogradError
-from geograd._types import Array
+from geograd.common.aliases import Array
+from geograd.common.errors import GeogradError
 from geograd.geo.grid import Grid
 from geograd.gp.fields.realisations import lattice_field
 from geograd.gp.kernels import Kernel

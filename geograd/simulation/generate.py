@@ -9,9 +9,9 @@ import geopandas as gpd
 import numpy as np
 import shapely
 
-from geograd._errors import GeogradError, warn
-from geograd._priors import check_parameter
-from geograd._types import Array
+from geograd.common.aliases import Array
+from geograd.common.errors import GeogradError, warn
+from geograd.common.priors import check_parameter
 from geograd.families import Family, as_family, require_keywords
 from geograd.fitting.options import positive, whole
 from geograd.geo.frame import Frame

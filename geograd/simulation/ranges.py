@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from itertools import pairwise
 
-from geograd._priors import check_parameter
+from geograd.common.priors import check_parameter
 from geograd.fitting.ranges import required_form
 from geograd.gp.kernels import Kernel
 

@@ -8,8 +8,8 @@ import geopandas as gpd
 import numpy as np
 import xarray as xr
 
-from geograd._errors import GeogradError
-from geograd._types import Array
+from geograd.common.aliases import Array
+from geograd.common.errors import GeogradError
 from geograd.families.links import IDENTITY, Link
 from geograd.geo.grid import grid_of
 from geograd.quantities.directions import unit_vector

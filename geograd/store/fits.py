@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from geograd._atomic import atomic_file, check_file
-from geograd._errors import GeogradError
-from geograd._types import PathLike
-from geograd._version import __version__
+from geograd.common.aliases import PathLike
+from geograd.common.atomic_files import atomic_file, check_file
+from geograd.common.errors import GeogradError
+from geograd.common.version import __version__
 from geograd.families import as_family
 from geograd.fitting.adjustments import Adjustments, by_surface
 from geograd.fitting.analysis import Analysis, Observed

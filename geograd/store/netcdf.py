@@ -21,7 +21,7 @@ import netCDF4  # noqa: F401
 import h5py
 import numpy as np
 
-from geograd._types import Array
+from geograd.common.aliases import Array
 from geograd.geo.grid import Grid
 
 # The netCDF library knows a dimension that has no coordinates by this name, then its length.

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from geograd._errors import GeogradError, collected
-from geograd._progress import task
+from geograd.common.errors import GeogradError, collected
+from geograd.common.progress import task
 from geograd.fitting.holding import HELD
 from geograd.fitting.study import conformed
 from geograd.geo.crs import same_crs

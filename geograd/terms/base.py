@@ -7,8 +7,8 @@ from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from geograd._priors import Prior
-from geograd._types import Array
+from geograd.common.aliases import Array
+from geograd.common.priors import Prior
 
 
 class Sampled(NamedTuple):

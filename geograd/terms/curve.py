@@ -7,8 +7,8 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from geograd._priors import Prior, log_normal_prior, variance_prior
-from geograd._types import Array
+from geograd.common.aliases import Array
+from geograd.common.priors import Prior, log_normal_prior, variance_prior
 from geograd.gp.kernels.matern import Matern
 from geograd.terms.base import Contribution, Sampled, Term
 from geograd.terms.splines import KNOT_JITTER, NaturalSpline, constrained

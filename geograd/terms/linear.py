@@ -5,7 +5,7 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from geograd._types import Array
+from geograd.common.aliases import Array
 from geograd.terms.base import Contribution, Sampled, Term
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from geograd._types import Array
+from geograd.common.aliases import Array
 
 KNOT_JITTER = 1e-7
 """The share of its variance by which a term may stray at a knot. It keeps priors invertible."""

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from geograd._types import Array
+from geograd.common.aliases import Array
 from geograd.terms.base import Contribution, Term
 
 

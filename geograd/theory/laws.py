@@ -6,9 +6,9 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from geograd._errors import GeogradError
-from geograd._priors import check_parameter
-from geograd._types import Array
+from geograd.common.aliases import Array
+from geograd.common.errors import GeogradError
+from geograd.common.priors import check_parameter
 from geograd.gp.kernels.matern import Matern
 from geograd.quantities.directions import unit_vector
 

@@ -7,9 +7,9 @@ import pandas as pd
 import pytest
 
 import geograd
-from geograd import _sharing
-from geograd._errors import warn
-from geograd._parallel import workers
+from geograd.common import processes
+from geograd.common.errors import warn
+from geograd.common.threads import workers
 from geograd.fitted import entry
 
 KNOWN = {"sigma2_x": 1, "phi_x": 1.05, "tau2_x": 0, "sigma2_y": 1, "phi_y": 1.05, "tau2": 0.1}
@@ -41,8 +41,8 @@ def assert_same(fits, known):
 
 
 def test_processes_give_the_same_fits(simulated, alone, monkeypatch):
-    monkeypatch.setattr(_sharing, "_JOBS_PER_PROCESS", 1)
-    monkeypatch.setattr(_sharing, "imap", lambda function, left: pytest.fail() if left else [])
+    monkeypatch.setattr(processes, "_JOBS_PER_PROCESS", 1)
+    monkeypatch.setattr(processes, "imap", lambda function, left: pytest.fail() if left else [])
     with workers(2):
         assert_same(by_kind(simulated), alone)
 
@@ -57,7 +57,7 @@ def reviewed(simulated):
 def test_groups_reviewed_where_they_are_fitted_report_the_same(simulated, alone, monkeypatch):
     expected = alone.validate()
     alone.summary()
-    monkeypatch.setattr(_sharing, "_JOBS_PER_PROCESS", 1)
+    monkeypatch.setattr(processes, "_JOBS_PER_PROCESS", 1)
     with workers(2):
         fits = reviewed(simulated).named(response_name="height")
     monkeypatch.setattr("geograd.checks.groups.validate", None)
@@ -75,7 +75,7 @@ def test_a_review_that_warns_is_not_kept_in_silence(simulated, monkeypatch):
 
 def test_work_that_cannot_be_sent_to_a_process_is_done_on_threads():
     with workers(2):
-        results = _sharing.share_out(lambda lock, i: (i, os.getpid()), threading.Lock(), range(8))
+        results = processes.share_out(lambda lock, i: (i, os.getpid()), threading.Lock(), range(8))
         assert list(results) == [(i, os.getpid()) for i in range(8)]
 
 

@@ -14,8 +14,8 @@ from PIL import Image
 from results_maps import hill
 
 from geograd import GeogradError, GeogradWarning
-from geograd._parallel import workers
-from geograd._text import file_stems
+from geograd.common.escaping import file_stems
+from geograd.common.threads import workers
 from geograd.export.folder import write_folder
 from geograd.geo.grid import Grid
 from geograd.plots import preview

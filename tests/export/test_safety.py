@@ -13,7 +13,7 @@ import shapely
 from results_maps import contents, hill
 
 from geograd import GeogradError
-from geograd._atomic import atomic_file
+from geograd.common.atomic_files import atomic_file
 from geograd.export.folder import check_folder, write_folder
 from geograd.export.staging import staged
 

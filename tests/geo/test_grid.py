@@ -13,7 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pyproj import CRS, Geod, Transformer
 
-from geograd._errors import GeogradError, recording
+from geograd.common.errors import GeogradError, recording
 from geograd.geo.crs import reproject
 from geograd.geo.frame import Frame
 from geograd.geo.grid import Grid, grid_of

@@ -12,7 +12,7 @@ from catalogue import CRS, NORTH, WEST, as_array, dem, heights, tiff, vast_tiff
 from hypothesis import given
 from hypothesis import strategies as st
 
-from geograd._errors import GeogradError, GeogradWarning
+from geograd.common.errors import GeogradError, GeogradWarning
 from geograd.geo.crs import reproject
 from geograd.geo.grid import Grid
 from geograd.geo.raster import Raster, as_raster

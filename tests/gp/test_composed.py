@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import fft
 
-from geograd._parallel import serial_blas
+from geograd.common.threads import serial_blas
 from geograd.gp.fields import lattice_kriging
 from geograd.gp.fields.kriging import Kriging
 from geograd.gp.fields.lattice_kriging import LatticeKriging

@@ -4,7 +4,7 @@ import numpy as np
 import plain
 import pytest
 
-from geograd._parallel import serial_blas
+from geograd.common.threads import serial_blas
 from geograd.families import as_family
 from geograd.gp.kernels import KernelForm, Matern
 from geograd.gp.solvers.banded import BandedSolver

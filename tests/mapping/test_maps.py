@@ -10,7 +10,7 @@ import shapely
 import xarray as xr
 
 import geograd
-from geograd._parallel import workers
+from geograd.common.threads import workers
 from geograd.fitting import study
 from geograd.mapping import chunked, lazy, mapper
 from geograd.mapping import maps as maps_module

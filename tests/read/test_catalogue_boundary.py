@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from catalogue import REFUSED, SAME, Scene, heights, sites
 
-from geograd._errors import GeogradError
+from geograd.common.errors import GeogradError
 from geograd.geo.crs import require_same_crs_presence
 from geograd.geo.points import as_points
 from geograd.geo.raster import as_raster

@@ -11,7 +11,7 @@ from catalogue import CRS, OUTER, layer, layers, plot, sites, table, text_file, 
 from hypothesis import given
 from hypothesis import strategies as st
 
-from geograd._errors import GeogradError, GeogradWarning, recording
+from geograd.common.errors import GeogradError, GeogradWarning, recording
 from geograd.geo.points import as_points, locations
 from geograd.read.points import read_lines, read_points, read_polygons
 

@@ -17,8 +17,8 @@ from hypothesis import strategies as st
 
 import geograd
 from geograd import GeogradError, GeogradWarning, open_raster
-from geograd._errors import recording
 from geograd.cli import main
+from geograd.common.errors import recording
 from geograd.geo.frame import Frame
 from geograd.geo.raster import as_raster
 from geograd.inference.raster import sample_raster

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
 
 import geograd
-from geograd import _atomic
+from geograd.common import atomic_files
 from geograd.store import netcdf
 
 SAVED = Path(__file__).parent / "saved_fits" / "format1" / "gaussian.nc"
@@ -89,14 +89,14 @@ def test_the_netcdf_library_reads_what_is_written(tmp_path_factory, values, text
 @pytest.mark.parametrize("locks", [True, False], ids=["with locks", "as on Windows"])
 def test_abandoned_temporaries_are_cleared_and_live_ones_kept(tmp_path, monkeypatch, locks):
     if not locks:
-        monkeypatch.setattr(_atomic, "_try_lock", lambda file: None)
+        monkeypatch.setattr(atomic_files, "_try_lock", lambda file: None)
     abandoned, mine = tmp_path / ".geograd-0123abcd.nc", tmp_path / ".geograd-notes.txt"
     for path in (abandoned, mine):
         path.write_text("old")
         os.utime(path, (0, 0))
-    with _atomic.atomic_file(tmp_path / "slow.txt", False) as slow:
+    with atomic_files.atomic_file(tmp_path / "slow.txt", False) as slow:
         slow.write_text("slow")
-        with _atomic.atomic_file(tmp_path / "quick.txt", False) as quick:
+        with atomic_files.atomic_file(tmp_path / "quick.txt", False) as quick:
             quick.write_text("quick")
     assert sorted(os.listdir(tmp_path)) == [mine.name, "quick.txt", "slow.txt"]
     assert (tmp_path / "slow.txt").read_text() == "slow"

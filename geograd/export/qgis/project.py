@@ -9,7 +9,7 @@ from xml.etree.ElementTree import Element
 
 from pyproj import CRS
 
-from geograd._text import child, qgis_document
+from geograd.common.escaping import child, qgis_document
 from geograd.export.qgis.styles import QGIS_VERSION
 from geograd.geo.grid import Bounds
 

@@ -5,7 +5,7 @@ from xml.etree.ElementTree import Element
 
 from matplotlib.colors import to_rgb
 
-from geograd._text import child
+from geograd.common.escaping import child
 from geograd.plots.scales import VEIL, VEIL_OPACITY, Scale
 
 # The oldest QGIS in which these files are tested; later ones upgrade them on reading.

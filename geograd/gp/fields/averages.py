@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from geograd._types import Array
+from geograd.common.aliases import Array
 from geograd.gp.kernels import Kernel
 from geograd.gp.numerics.partition import Summariser
 from geograd.gp.solvers.base import JITTER, Observations

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from geograd._types import Array
+from geograd.common.aliases import Array
 from geograd.gp.fields.kriging import Kriging
 from geograd.gp.fields.lattice_kriging import LatticeKriging
 from geograd.gp.kernels import Kernel

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, sparse
 
-from geograd._types import Array
+from geograd.common.aliases import Array
 from geograd.gp.fields.spectrum import OnCells
 from geograd.gp.numerics import lapack
 from geograd.gp.numerics.interpolation import interpolator

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg
 from scipy.spatial import KDTree
 
-from geograd._types import Array
+from geograd.common.aliases import Array
 from geograd.gp.numerics import moments
 from geograd.gp.numerics.partition import partition, split_by
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 import numpy as np
 import shapely
 
-from geograd._parallel import imap
-from geograd._types import Array
+from geograd.common.aliases import Array
+from geograd.common.threads import imap
 from geograd.gp.fields.averages import DeclusteredAverages, PlainAverages
 from geograd.gp.kernels import Kernel
 from geograd.gp.kernels.composed import Summed

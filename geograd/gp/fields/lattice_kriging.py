@@ -9,9 +9,9 @@ from dataclasses import replace
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from geograd._parallel import imap, together
-from geograd._progress import task
-from geograd._types import Array
+from geograd.common.aliases import Array
+from geograd.common.progress import task
+from geograd.common.threads import imap, together
 from geograd.gp.fields.kriging import Kriged
 from geograd.gp.kernels import Kernel
 from geograd.gp.numerics import moments

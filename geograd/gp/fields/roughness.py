@@ -14,7 +14,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from geograd._types import Array
+from geograd.common.aliases import Array
 from geograd.gp.kernels import Kernel
 
 _BLUR, _BLUR_RADIUS = 1.25, 4

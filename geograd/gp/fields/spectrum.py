@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from geograd._types import Array
+from geograd.common.aliases import Array
 from geograd.gp.kernels import Kernel
 from geograd.gp.kernels.composed import Stretched
 

@@ -17,7 +17,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 
-from geograd._types import Array
+from geograd.common.aliases import Array
 from geograd.gp.fields.kriging import Kriged
 from geograd.gp.fields.roughness import REACH, Roughness, measure_roughness
 from geograd.gp.kernels import Kernel

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from geograd._priors import Prior
-from geograd._types import Array
+from geograd.common.aliases import Array
+from geograd.common.priors import Prior
 
 VECTOR_SD = 0.6
 """Of each part of that vector, which is normal. The ratio is then about 2, and under 4.4 at 95%."""

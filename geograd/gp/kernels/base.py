@@ -9,8 +9,8 @@ import numpy as np
 from scipy import optimize
 from scipy.spatial.distance import cdist, pdist
 
-from geograd._priors import Prior, log_normal_prior, variance_prior
-from geograd._types import Array
+from geograd.common.aliases import Array
+from geograd.common.priors import Prior, log_normal_prior, variance_prior
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from geograd._types import Array
+from geograd.common.aliases import Array
 from geograd.gp.kernels.base import Kernel
 
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from geograd._errors import GeogradError
-from geograd._priors import Prior
-from geograd._types import Array
+from geograd.common.aliases import Array
+from geograd.common.errors import GeogradError
+from geograd.common.priors import Prior
 from geograd.gp.kernels.anisotropy import BEARING_PRIOR, RATIO_PRIOR
 from geograd.gp.kernels.base import Kernel
 from geograd.gp.kernels.composed import Stretched, Summed

@@ -8,7 +8,7 @@ from typing import ClassVar
 import numpy as np
 from scipy import special
 
-from geograd._types import Array
+from geograd.common.aliases import Array
 from geograd.gp.kernels.base import Kernel
 
 # The table of correlations, in log distance. Outside it they are 1 or 0 to rounding.

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from geograd._types import Array
+from geograd.common.aliases import Array
 
 _MOST = 8
 """With more clusters, the mesh that links them would have too few knots for each."""

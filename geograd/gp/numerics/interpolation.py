@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from geograd._types import Array
+from geograd.common.aliases import Array
 
 
 def lagrange(position: Array, size: int, order: int) -> tuple[Array, Array]:

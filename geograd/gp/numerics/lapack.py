@@ -16,8 +16,8 @@ import numpy as np
 from scipy import linalg
 from scipy.linalg import cython_blas, cython_lapack
 
-from geograd._parallel import imap
-from geograd._types import Array
+from geograd.common.aliases import Array
+from geograd.common.threads import imap
 
 _ROUTINES = ("dtpttr", "dpotrf", "dtrsm", "dtrmm", "dpbtrf", "dtbsv")
 _FEW_ROWS, _FEW_IN_CACHE, _CACHED_BYTES = 3, 10, 8e6

@@ -6,7 +6,7 @@ data, then the six distinct covariances. Rows can be blended and interpolated as
 
 import numpy as np
 
-from geograd._types import Array
+from geograd.common.aliases import Array
 
 _FIRST, _SECOND = np.triu_indices(3)
 _SQUARE = np.array([[0, 1, 2], [1, 3, 4], [2, 4, 5]])

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from geograd._types import Array
+from geograd.common.aliases import Array
 
 _STORED = 16
 """Sums are stored for groups of this many leaves or more: a sixteenth of the room for all."""

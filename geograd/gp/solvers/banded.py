@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import fft, sparse
 
-from geograd._types import Array
+from geograd.common.aliases import Array
 from geograd.gp.kernels import Kernel
 from geograd.gp.numerics.clusters import Clusters
 from geograd.gp.numerics.interpolation import interpolator

@@ -9,7 +9,7 @@ small and full. The band holds the rest.
 import numpy as np
 from scipy import interpolate, special
 
-from geograd._types import Array
+from geograd.common.aliases import Array
 from geograd.gp.kernels import Kernel
 from geograd.gp.kernels.composed import Bells, Summed
 from geograd.gp.solvers.lattice import LATER, RADIUS, Lattice

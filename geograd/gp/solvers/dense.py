@@ -7,7 +7,7 @@ import numpy as np
 from scipy import linalg
 from scipy.spatial.distance import cdist
 
-from geograd._types import Array
+from geograd.common.aliases import Array
 from geograd.gp.kernels import Kernel
 from geograd.gp.numerics import lapack
 from geograd.gp.solvers.base import Observations

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from geograd._types import Array
+from geograd.common.aliases import Array
 from geograd.gp.kernels import Kernel
 from geograd.gp.numerics import lapack
 from geograd.gp.solvers.broad import BroadMesh

@@ -16,8 +16,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from geograd._parallel import imap, worker_count
-from geograd._types import Array
+from geograd.common.aliases import Array
+from geograd.common.threads import imap, worker_count
 from geograd.gp.kernels import Kernel
 from geograd.gp.numerics import lapack
 from geograd.gp.numerics.partition import partition

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from geograd._types import Array
+from geograd.common.aliases import Array
 from geograd.fitting.analysis import Analysis
 from geograd.fitting.surfaces import RasterSurface
 from geograd.geo.crs import same_crs

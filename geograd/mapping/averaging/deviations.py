@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from geograd._parallel import imap
-from geograd._types import Array
+from geograd.common.aliases import Array
+from geograd.common.threads import imap
 from geograd.fitting.surfaces import RasterSurface
 from geograd.geo.places import cells_of
 from geograd.gp.fields import spectrum

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from geograd._types import Array
+from geograd.common.aliases import Array
 from geograd.fitting.analysis import Analysis
 from geograd.geo.places import Places, cells_of
 from geograd.gp.numerics.interpolation import lagrange

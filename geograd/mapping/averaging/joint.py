@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from geograd._types import Array
+from geograd.common.aliases import Array
 from geograd.gp.fields.joint import correlated_normals
 from geograd.gp.fields.spectrum import roots
 from geograd.mapping.averaging.deviations import FieldDeviations, RasterDeviations

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from geograd._parallel import imap
-from geograd._types import Array
+from geograd.common.aliases import Array
+from geograd.common.threads import imap
 from geograd.fitting.surfaces import PointSurface
 from geograd.gp.fields.spectrum import NARROWEST, REACH, gaussian, gaussian_slope, relative_change
 from geograd.mapping.averaging.ground import Box, Ground, along_both

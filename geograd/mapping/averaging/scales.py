@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from geograd._errors import GeogradError
-from geograd._types import Array
+from geograd.common.aliases import Array
+from geograd.common.errors import GeogradError
 from geograd.fitting.analysis import Analysis
 from geograd.fitting.surfaces import RasterSurface, Surface
 from geograd.gp.fields.spectrum import OnCells, unresolved

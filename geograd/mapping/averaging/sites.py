@@ -7,7 +7,7 @@ import numpy as np
 from scipy import linalg, special
 from scipy.spatial import KDTree
 
-from geograd._types import Array
+from geograd.common.aliases import Array
 from geograd.gp.fields.field import Field
 from geograd.gp.fields.functionals import DenseSums
 from geograd.gp.fields.spectrum import OnCells

@@ -20,7 +20,7 @@ from functools import cached_property
 
 import numpy as np
 
-from geograd._types import Array
+from geograd.common.aliases import Array
 from geograd.fitting.surfaces import PointSurface, RasterSurface
 from geograd.geo.places import Places, cells_of
 from geograd.gp.numerics import moments

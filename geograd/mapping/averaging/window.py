@@ -10,7 +10,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from geograd._types import Array
+from geograd.common.aliases import Array
 from geograd.gp.fields import spectrum
 from geograd.gp.fields.field import Field
 from geograd.gp.fields.functionals import BandedSums, DenseSums, Patches

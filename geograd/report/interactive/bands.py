@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from geograd._types import Array
+from geograd.common.aliases import Array
 from geograd.report.interactive.views import MapLayer
 
 # Three digits are what the report's sentences give. Six are what a float32 holds for certain.

@@ -9,7 +9,7 @@ import geopandas as gpd
 import numpy as np
 import shapely
 
-from geograd._types import Array
+from geograd.common.aliases import Array
 from geograd.geo.frame import Frame
 from geograd.geo.grid import Bounds, Grid
 from geograd.plots.panels import data_bounds, placed

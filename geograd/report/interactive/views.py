@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import geopandas as gpd
 
-from geograd._types import Array
+from geograd.common.aliases import Array
 from geograd.geo.grid import Grid
 from geograd.plots.scales import Scale
 

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from geograd._errors import GeogradError
-from geograd._types import Array
+from geograd.common.aliases import Array
+from geograd.common.errors import GeogradError
 
 
 @dataclass(frozen=True)

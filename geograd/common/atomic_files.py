@@ -11,8 +11,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
-from geograd._errors import GeogradError
-from geograd._types import PathLike
+from geograd.common.aliases import PathLike
+from geograd.common.errors import GeogradError
 
 if sys.platform != "win32":
     import fcntl

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, TypeVar
 
-from geograd._progress import displayed
+from geograd.common.progress import displayed
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")

@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator, Sequence
 from pickle import PicklingError
 from typing import Any, TypeVar
 
-from geograd._parallel import imap, worker_count, workers
+from geograd.common.threads import imap, worker_count, workers
 
 Shared = TypeVar("Shared")
 Item = TypeVar("Item")

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from geograd._errors import GeogradError
-from geograd._types import Array
+from geograd.common.aliases import Array
+from geograd.common.errors import GeogradError
 
 _SHOWN = 8  # More would bury the remedy.
 

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
 
-from geograd._errors import GeogradError
+from geograd.common.errors import GeogradError
 
 _plan: ContextVar[tuple[Path, int] | None] = ContextVar("plan", default=None)
 

@@ -1,0 +1,1 @@
+"""What every layer uses: errors, threads and processes, progress, safe files and text."""
