@@ -115,7 +115,7 @@ def _lattice_errors(field: Field, xy: Array, count: int, rng: np.random.Generato
     # A few at a time, since a lattice may have a quarter of a million nodes.
     sizes = [len(part) for part in np.array_split(np.arange(count), 1 + solver.size // 30_000)]
     whites = (rng.standard_normal((size, solver.size)) for size in sizes)
-    return np.hstack([spread @ solver.unstacked(process.colour(white)).T for white in whites])
+    return np.hstack([spread @ solver.unstacked(process.apply_root(white)).T for white in whites])
 
 
 def _kriged(field: Field, xy: Array, count: int, rng: np.random.Generator) -> tuple[Array, Array]:

@@ -127,7 +127,7 @@ class LatentChain:
         self._white[: self._count] = np.linalg.solve(reference.root, allowed - u)
         # A full-sized draw from the approximation can be far too high where there are no points.
         self._white[self._count :] /= 2
-        self._offset = self._colour(reference, self._white)
+        self._offset = self._apply_root(reference, self._white)
 
     def step(self, tuning: bool) -> Draw:
         if len(self._reference.theta):
@@ -154,9 +154,9 @@ class LatentChain:
         root = np.linalg.cholesky(joint.covariance)
         return _Reference(theta, joint, root, np.concatenate([u, z, w]), log, likelihood, sites)
 
-    def _colour(self, reference: _Reference, white: Array) -> Array:
+    def _apply_root(self, reference: _Reference, white: Array) -> Array:
         joint, u = reference.joint, reference.root @ white[: self._count]
-        w = joint.process.colour(white[self._count :])
+        w = joint.process.apply_root(white[self._count :])
         z = self._model.solver.at_sites(w) + u @ joint.left
         return np.concatenate([u, z, w - u @ joint.absorbed])
 
@@ -172,7 +172,7 @@ class LatentChain:
         log_ratio -= self._reference.log + self._log_ratio(self._reference, self._offset)
         try:
             reference = self._refer(theta)
-            offset = self._colour(reference, self._white)
+            offset = self._apply_root(reference, self._white)
         except np.linalg.LinAlgError:
             self._proposal.accept(-np.inf, tuning)
             return
@@ -184,7 +184,7 @@ class LatentChain:
         """Elliptical slice sampling (Murray, Adams and MacKay 2010, PMLR volume 9)."""
         rng, reference = self._rng, self._reference
         white = rng.standard_normal(len(self._white))
-        other = self._colour(reference, white)
+        other = self._apply_root(reference, white)
         level = self._log_ratio(reference, self._offset) - rng.exponential()
         angle = rng.uniform(0, 2 * np.pi)
         low, high = angle - 2 * np.pi, angle
@@ -213,7 +213,7 @@ class LatentChain:
                 white * np.cos(angle) + momentum * np.sin(angle),
                 momentum * np.cos(angle) - white * np.sin(angle),
             )
-            offset = self._colour(reference, white)
+            offset = self._apply_root(reference, white)
             force = self._force(offset)
             momentum = momentum + angle / 2 * force
         chance = _chance(height() - before)
@@ -227,7 +227,9 @@ class LatentChain:
         z = self._parts(reference.mean + offset)[1]
         slope = reference.likelihood.score(z) - sites.natural + sites.precision * z
         joint = reference.joint
-        return np.concatenate([joint.left @ slope @ reference.root, joint.process.uncolour(slope)])
+        return np.concatenate(
+            [joint.left @ slope @ reference.root, joint.process.apply_root_transposed(slope)]
+        )
 
 
 def _chance(log_ratio: float) -> float:

@@ -232,7 +232,7 @@ def _totals(
     for shifts in np.array_split(
         u[::2] - evidence.mean, 1 + len(u) * len(joint.precision) // 2**22
     ):
-        deviations = joint.process.colour(rng.standard_normal((len(shifts), solver.size)))
+        deviations = joint.process.apply_root(rng.standard_normal((len(shifts), solver.size)))
         for deviation in solver.at_sites(deviations) + joint.moved(shifts):
             both = np.exp(evidence.sites.mean + np.outer([1, -1], deviation))
             totals += list(both @ problem.data.weights)

@@ -135,11 +135,11 @@ def test_solvers_give_the_exact_posterior_and_evidence(layout):
     given_data = solver.condition(KERNEL, np.ones(500))
     assert plain.rms((solver.at_sites(given_data.solve(values)) - mean) / sd) < slack
     assert plain.rms(np.sqrt(given_data.variance()) / sd - 1) < slack
-    root = given_data.uncolour(np.eye(500)[:40])
+    root = given_data.apply_root_transposed(np.eye(500)[:40])
     np.testing.assert_allclose(
         root @ root.T, solver.at_sites(given_data.solve(np.eye(500)[:40]))[:, :40], atol=1e-6
     )
-    assert solver.at_sites(given_data.colour(root[0]))[:40] == pytest.approx(root @ root[0])
+    assert solver.at_sites(given_data.apply_root(root[0]))[:40] == pytest.approx(root @ root[0])
 
     # The longer range is told by the evidence, which a band alone would all but ignore.
     misses, totals = [], []

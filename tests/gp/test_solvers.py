@@ -132,9 +132,11 @@ def test_solvers_give_the_exact_posterior(on_lattice):
     among = np.eye(500) + plain.covariance(sites, sites, 1.3, 1.1) * precision
     assert given_data.log_determinant == pytest.approx(np.linalg.slogdet(among)[1], rel=slack / 2)
     white = np.random.default_rng(0).standard_normal((400, solver.size))
-    deviations = solver.at_sites(given_data.colour(white))
+    deviations = solver.at_sites(given_data.apply_root(white))
     assert np.mean(deviations.std(axis=0) / sd) == pytest.approx(1, abs=0.03)
-    assert given_data.uncolour(values) @ white[0] == pytest.approx(values @ deviations[0])
+    assert given_data.apply_root_transposed(values) @ white[0] == pytest.approx(
+        values @ deviations[0]
+    )
 
 
 @pytest.mark.parametrize("in_strips", [False, True])

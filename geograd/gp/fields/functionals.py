@@ -106,9 +106,11 @@ class BandedSums:
         self._factor = LatticeFactor(stretched, lattice.spacing, shape, observe, mesh)
 
     def each(self, patches: Patches) -> Array:
-        white = self._factor.uncolour(patches.whole).reshape(*patches.weights.shape[:2], -1)
+        white = self._factor.apply_root_transposed(patches.whole).reshape(
+            *patches.weights.shape[:2], -1
+        )
         return white @ white.mT
 
     def among(self, patches: Patches) -> Array:
-        white = self._factor.uncolour(patches.whole)
+        white = self._factor.apply_root_transposed(patches.whole)
         return white @ white.T

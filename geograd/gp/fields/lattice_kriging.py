@@ -89,7 +89,7 @@ def _at_nodes(kernel: Kernel, lattice: Lattice, precision: Array, values: Array)
     def from_the_data() -> Array:
         """The means, and the covariances that the broad swells add."""
         mean = factor.solve(np.ascontiguousarray(natural.reshape(len(natural), -1)))
-        fields = np.vstack([mean, factor.swells()]).T.reshape(rows, columns, -1).copy()
+        fields = np.vstack([mean, factor.low_rank_part()]).T.reshape(rows, columns, -1).copy()
         by_row = weights.reshape(3, _SIDE, _SIDE).transpose(1, 0, 2).copy()
         patches = sliding_window_view(fields, _SIDE, axis=1).swapaxes(2, 3)
         table = np.empty((*precision.shape, 3 * len(mean) + 6))

@@ -121,7 +121,7 @@ class BandedConditioned:
         if exact:
             return self._interpolated_variance()
         # Interpolating the variance, not w, keeps the part of w that varies between the nodes.
-        columns, swells = self._solver.shape[1], self._factor.swells()
+        columns, swells = self._solver.shape[1], self._factor.low_rank_part()
         at_nodes = np.einsum("ij,ij->j", swells, swells).reshape(-1, columns)
         for row, window in covariance_rows(self._factor.band, columns):
             at_nodes[row] += window.diagonal()[:columns]
@@ -139,17 +139,17 @@ class BandedConditioned:
             part = slice(edges[row], edges[row + 1])
             covariance[part] = window[within[part], within[part] + offset[part]]
         variance = solver.pairs.T @ (covariance * np.where(offset, 2, 1))
-        swells = self._factor.swells()
+        swells = self._factor.low_rank_part()
         # A few swells at a time, since there may be a million sites.
         for part_of_swells in np.split(swells, np.arange(8, len(swells), 8)):
             variance += np.square(solver.at_sites(part_of_swells)).sum(axis=0)
         return variance
 
-    def colour(self, white: Array) -> Array:
-        return self._factor.colour(white.copy())
+    def apply_root(self, white: Array) -> Array:
+        return self._factor.apply_root(white.copy())
 
-    def uncolour(self, gradient: Array) -> Array:
-        return self._factor.uncolour(self._solver.at_nodes(gradient))
+    def apply_root_transposed(self, gradient: Array) -> Array:
+        return self._factor.apply_root_transposed(self._solver.at_nodes(gradient))
 
     def observations(self, natural: Array) -> Observations:
         """Each node takes a share of nearby precision, and the value that keeps the mean exact."""

@@ -30,11 +30,11 @@ class Conditioned(Protocol):
     def variance(self, exact: bool = False) -> Array:
         """The variance at each site: if `exact`, of the very values that `at_sites` gives."""
 
-    def colour(self, white: Array) -> Array:
+    def apply_root(self, white: Array) -> Array:
         """Rows of standard normals as rows of deviations from the mean, at the nodes."""
 
-    def uncolour(self, gradient: Array) -> Array:
-        """The transpose of `colour`, for a gradient at the sites."""
+    def apply_root_transposed(self, gradient: Array) -> Array:
+        """The transpose of `apply_root`, for a gradient at the sites."""
 
     def observations(self, natural: Array) -> Observations:
         """Data at the nodes that give the same posterior."""

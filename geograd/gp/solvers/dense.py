@@ -74,10 +74,10 @@ class DenseConditioned:
         remainder.flat[:: len(remainder) + 1] += DRAW_JITTER * self._covariance[0, 0]
         return np.triu(lapack.cholesky(remainder)).T
 
-    def colour(self, white: Array) -> Array:
+    def apply_root(self, white: Array) -> Array:
         return white @ self._root.T
 
-    def uncolour(self, gradient: Array) -> Array:
+    def apply_root_transposed(self, gradient: Array) -> Array:
         return gradient @ self._root
 
     def observations(self, natural: Array) -> Observations:

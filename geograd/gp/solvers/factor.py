@@ -51,15 +51,15 @@ class LatticeFactor:
             rows += rows @ self._pulls.T @ self._mixing.T @ self._mixing @ self._pulls
         return lapack.band_solve(rows, self.band, transposed=True)
 
-    def colour(self, white: Array) -> Array:
+    def apply_root(self, white: Array) -> Array:
         """Standard normals as draws with this covariance."""
         return lapack.band_solve(self._widened(white), self.band, transposed=True)
 
-    def uncolour(self, rows: Array) -> Array:
-        """The transpose of `colour`."""
+    def apply_root_transposed(self, rows: Array) -> Array:
+        """The transpose of `apply_root`."""
         return self._widened(lapack.band_solve(rows, self.band))
 
-    def swells(self) -> Array:
+    def low_rank_part(self) -> Array:
         """Rows whose outer products add up to the covariance less the inverse of ``L L'``."""
         return lapack.band_solve(self._mixing @ self._pulls, self.band, transposed=True)
 
