@@ -1,8 +1,8 @@
 """Lists the public interface of whichever geograd is imported.
 
-`interface.json` is the listing of commit 94f9c88, and is never edited. It was written by
+Each `COMMIT.json` here is the listing of a release, and is never edited. It was written by
 
-    PYTHONPATH=A_CHECKOUT_OF_THAT_COMMIT python tests/released/survey.py
+    PYTHONPATH=A_CHECKOUT_OF_THAT_COMMIT python tests/released/survey.py COMMIT
 
 Each entry is a list under one of three rules, which say where a later version may add to it.
 """
@@ -10,6 +10,7 @@ Each entry is a list under one of three rules, which say where a later version m
 import dataclasses
 import inspect
 import json
+import sys
 import tempfile
 import warnings
 from pathlib import Path
@@ -27,7 +28,7 @@ from click.testing import CliRunner
 import geograd
 from geograd.cli import main
 
-LISTING = Path(__file__).with_name("interface.json")
+FOLDER = Path(__file__).parent
 RULES = {
     # What callers reach by position: additions go at the end.
     "first": lambda released, now: now[: len(released)] == released,
@@ -40,6 +41,9 @@ WEST, SOUTH, CRS = 600_000, 4_000_000, 32617
 BOUNDS = (WEST, SOUTH, WEST + 160, SOUTH + 120)
 ROAD = shapely.LineString([(WEST + 30, SOUTH + 30), (WEST + 90, SOUTH + 70)])
 QUICK = {"phi_y": 0.03, "sigma2_y": 0.2, "phi_x": 0.05}
+# Named in full, so that a listing does not depend on which model the data would choose.
+PLAIN = {"effect": "linear", "ranges": 1, "anisotropy": False}
+CURVATURES = ["covariate_curvature", "response_curvature"]
 SPECIAL_METHODS = ("__getitem__", "__iter__", "__len__", "_repr_html_")
 
 
@@ -49,8 +53,8 @@ def calls():
     yield "geograd.theory", "among", list(geograd.theory.__all__)
     for name, thing in public_objects().items():
         if inspect.isclass(thing):
-            bases = [base.__name__ for base in thing.__mro__[1:]]
-            yield f"{name} is a", "among", [base for base in bases if not base.startswith("_")]
+            bases = [base.__name__ for base in thing.__mro__[1:] if is_public(base)]
+            yield f"{name} is a", "among", bases
             yield f"{name} members", "among", list(members(thing))
             for member, value in members(thing).items():
                 if inspect.isroutine(value) and not member.startswith("_"):
@@ -59,6 +63,11 @@ def calls():
             yield from signature(name, thing)
     # The one public class that users make themselves.
     yield from signature("theory.BivariateProcess", geograd.theory.BivariateProcess)
+
+
+def is_public(kind):
+    inside = kind.__module__.startswith("geograd")
+    return kind.__name__ in geograd.__all__ if inside else not kind.__name__.startswith("_")
 
 
 def public_objects():
@@ -118,6 +127,9 @@ def results(folder):
     with warnings.catch_warnings(action="ignore", category=geograd.GeogradWarning):
         yield from _of_sites(folder)
         yield from _of_patterns(folder)
+        yield from _of_families()
+        yield from _of_effects(folder)
+        yield from _of_two_scales(folder)
 
 
 def _simulated(count, family, **truth):
@@ -171,12 +183,78 @@ def _of_patterns(folder):
     yield from _of_table("Validation.l_function", fits["ash"].validate().l_function)
     yield from _of_table("Fits.summary()", fits.summary())
     yield from _of_table("Fits.maps()", fits.maps())
+    yield from _of_table("Fits.maps(scale)", fits.maps(scale=40))
+    yield "Fits.validate()", "among", list(fits.validate())
+    yield from _of_table("lgcp: curve()", fits["ash"].curve())
     window, road = folder / "window.gpkg", folder / "road.gpkg"
     gpd.GeoSeries([shapely.box(*BOUNDS).buffer(-10)], crs=CRS).to_file(window)
     gpd.GeoSeries([ROAD], crs=CRS).to_file(road)
     yield from _run(folder, "pattern", "analyze", trees, dem, "--window", window, "--womble", road)
     few = ["--quantities", "sensitivity,p_positive,response_slope,response_bearing,covariate"]
     yield from _run(folder, "groups", "analyze", trees, dem, "--by", "species", *few)
+
+
+def _of_families():
+    for family, sizes in {
+        "lognormal": {},
+        "student": {},
+        "negbin": {"exposure": 3},
+        "binomial": {"trials": 8},
+    }.items():
+        world = _simulated(40, family, beta1=0.5, **sizes)
+        columns = {name: name for name in sizes}
+        options = {"family": family, "priors": QUICK, **columns, **PLAIN}
+        yield f"{family}: Simulation.parameters", "among", list(world.parameters)
+        yield from _of_table(f"{family}: Simulation.points", world.points)
+        yield from _of_fit(family, world.covariate.spgrad.fit(world.points, "response", **options))
+
+
+def _of_effects(folder):
+    """Curved and varying effects, ranges, classes, scales, and a saved fit mapped again."""
+    world = _simulated(40, "gaussian", effect="both", tau2=0.1)
+    dem, road = world.covariate, gpd.GeoSeries([ROAD], crs=CRS)
+    points = world.points.assign(observer=np.resize(["Ana", "Ben"], 40))
+    points.loc[points.index[5], "response"] += 30
+
+    def fitted(priors=QUICK, **options):
+        return geograd.fit(points, "response", covariate=dem, priors=priors, **PLAIN | options)
+
+    fit = fitted(effect="both")
+    yield from _of_fit("both effects", fit)
+    yield from _of_fit("ranges", fitted({"phi_x": 0.05}, ranges=2, anisotropy=True))
+    named = fit.named(response_name="height", response_units="m", covariate_name="elevation")
+    yield "named(): attrs", "among", list(named.attrs)
+    yield "optimum()", "first", list(fit.optimum().index)
+    yield "both effects: Simulation.parameters", "among", list(world.parameters)
+    maps = fit.maps(scale=40)
+    for name, result in {
+        "classes: summary()": fitted(adjust={"observer": "observer"}).summary(),
+        "Simulation.true_maps() of an effect": world.true_maps(),
+        "curve()": fit.curve(),
+        "curve(link)": fit.curve([0.0], link=True),
+        "maps(scale)": maps,
+        "maps(curvatures)": fit.maps(CURVATURES, scale=40),
+        "at(scale)": fit.at(points[:2], scale=40),
+        "sample(scale)": fit.sample(points[:2], 4, scale=40),
+        "womble(scale)": fit.womble(road, scale=40),
+        "zones(of)": maps.spgrad.zones(of="effect"),
+        "gradient(scale)": dem.spgrad.gradient(scale=40),
+        "sensitivity(fit, scale)": dem.spgrad.sensitivity(fit, scale=40),
+        "discrepancy(fit, scale)": dem.spgrad.discrepancy(fit, scale=40),
+        "Validation.outliers": fit.validate().outliers,
+    }.items():
+        yield from _of_table(name, result)
+    yield from _results_of(folder / "again", "map", fit.save(folder / "fit.nc"), "--scale", 40)
+
+
+def _of_two_scales(folder):
+    """Cells far finer than the data resolve, and an unsampled east: `broad/` and `veil/`."""
+    world = geograd.simulate(80, window=BOUNDS, resolution=2, crs=CRS, beta1=3, phi_x=0.1, tau2=0.1)
+    west = world.points[world.points.geometry.x < WEST + 80]
+    few = ["--quantities", "response,covariate,sensitivity,p_positive,effect,p_effect_positive"]
+    plain = ["--effect", "linear", "--ranges", 1, "--anisotropy", "no"]
+    options = ["--response", "response", *few, *plain]
+    yield from _run(folder, "fine", "analyze", west, world.covariate, *options)
 
 
 def _of_fit(family, fit):
@@ -205,13 +283,17 @@ def _of_table(name, table):
 
 def _run(folder, name, command, points, dem, *options):
     """Run a command, and list its results folder."""
-    inputs, output = [folder / f"{name}.tif"], folder / name
+    inputs = [folder / f"{name}.tif"]
     dem.rio.to_raster(inputs[0])
     if points is not None:
         inputs.insert(0, folder / f"{name}.gpkg")
         points.to_file(inputs[0])
         options += tuple(f"--prior={key}={value}" for key, value in QUICK.items())
-    arguments = [command, *inputs, "-o", output, "--workers", 1, *options]
+    yield from _results_of(folder / name, command, *inputs, *options)
+
+
+def _results_of(output, *arguments):
+    name, arguments = output.name, [*arguments, "-o", output, "--workers", 1]
     run = CliRunner().invoke(main, list(map(str, arguments)), catch_exceptions=False)
     assert run.exit_code == 0, run.output
     files = {path.relative_to(output).as_posix(): path for path in output.rglob("*.*")}
@@ -242,4 +324,5 @@ if __name__ == "__main__":
             f'"{part}": [\n' + ",\n".join(json.dumps(row, ensure_ascii=False) for row in rows)
             for part, rows in parts.items()
         ]
-    LISTING.write_text("{\n" + "\n],\n".join(blocks) + "\n]\n}\n", "utf-8")
+    listing = FOLDER / f"{sys.argv[1]}.json"
+    listing.write_text("{\n" + "\n],\n".join(blocks) + "\n]\n}\n", "utf-8")

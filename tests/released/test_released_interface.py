@@ -1,4 +1,4 @@
-"""Programs written against the first release keep working: the interface may only grow."""
+"""Programs written against any release keep working: the interface may only grow."""
 
 import json
 
@@ -6,7 +6,11 @@ import pytest
 from matplotlib.figure import Figure
 from released import survey
 
-RELEASED = json.loads(survey.LISTING.read_text("utf-8"))
+LISTINGS = [survey.FOLDER / f"{commit}.json" for commit in ("94f9c88", "1289184")]
+RELEASED = {
+    part: [row for path in LISTINGS for row in json.loads(path.read_text("utf-8"))[part]]
+    for part in ("calls", "commands", "results")
+}
 
 
 def breaks(released, surveyed):
