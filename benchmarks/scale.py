@@ -130,9 +130,9 @@ def exact_draws(fit: geograd.Fit, raster: xr.DataArray, repeats: int) -> dict[st
     def conditioned(kernel: Any, sites: Any, noise: Any, data: np.ndarray) -> np.ndarray:
         among = kernel.between(sites, sites) + np.diag(noise + 1e-11 * kernel.sigma2)
         factor = linalg.cholesky(among, lower=True)
-        towards = kernel.towards(xy, sites).reshape(3 * len(xy), -1)
+        towards = kernel.cross_covariance(xy, sites).reshape(3 * len(xy), -1)
         explained = linalg.solve_triangular(factor, towards.T, lower=True).T
-        left = kernel.among(xy) - explained @ explained.T + 1e-9 * np.eye(len(towards))
+        left = kernel.joint_covariance(xy) - explained @ explained.T + 1e-9 * np.eye(len(towards))
         white = rng.standard_normal((len(left), repeats * data.shape[1]))
         mean = explained @ linalg.solve_triangular(factor, data, lower=True)
         return (np.tile(mean, repeats) + np.linalg.cholesky(left) @ white).reshape(len(xy), 3, -1)

@@ -125,7 +125,9 @@ def _spread(draws: Array, fitted: Plan) -> float:
     if parameters.form.is_simple:
         return float(draws.std(axis=0).max())
     kernels = [parameters.theta(u).kernel for u in draws[:: len(draws) // 100]]
-    return float(np.log([kernel.local.diagonal()[1:] for kernel in kernels]).std(axis=0).max())
+    return float(
+        np.log([kernel.point_covariance.diagonal()[1:] for kernel in kernels]).std(axis=0).max()
+    )
 
 
 def _mixture(

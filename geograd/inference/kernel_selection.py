@@ -200,7 +200,7 @@ def _noise_test(trial: Fitted) -> Callable[[Theta], bool] | None:
     map. There is no test if the kernel in hand fails it: a longer range can then only help.
     """
     data, theta = trial.problem.data, trial.plan.theta
-    side = max(theta.kernel.parts[0].reach(0.05) / 2, data.finest_range)
+    side = max(theta.kernel.parts[0].distance_at(0.05) / 2, data.finest_range)
     density = planning.precision_density(data.sites, planning.precision_at_sites(*trial), side)
 
     def is_noise(other: Theta) -> bool:
@@ -208,7 +208,7 @@ def _noise_test(trial: Fitted) -> Callable[[Theta], bool] | None:
         # Precision changes with a normal family's nugget, which a short range takes over.
         sharper = theta.tau2 / other.tau2 if data.family.is_normal and other.tau2 else 1.0
         is_faint = planning.signal_to_noise(shortest, density * sharper) < _LEAST_SIGNAL
-        return is_faint or shortest.reach(0.05) < data.finest_range
+        return is_faint or shortest.distance_at(0.05) < data.finest_range
 
     return None if is_noise(theta) else is_noise
 

@@ -100,7 +100,7 @@ def min_contrast(
         modelled = np.exp(replace(kernel, sigma2=sigma2, phi=phi)(distances))
         return (np.cumsum(rings * modelled) / rings.sum()) ** 0.25 - observed
 
-    factor = kernel.reach(0.05) * kernel.phi
+    factor = kernel.distance_at(0.05) * kernel.phi
     low, high = np.log([[1e-3, factor / (8 * reach)], [30, factor / min(spacing)]])
     starts = np.stack(np.meshgrid(*np.linspace(low, high, 14)[1:-1].T), axis=-1).reshape(-1, 2)
     start = min(starts, key=lambda logs: np.sum(contrast(logs) ** 2))

@@ -65,7 +65,7 @@ class Parameters:
         """Every parameter at coordinates (..., free). Bearings are gathered round their mean."""
         values = self._values(dict(zip(self.free, self._separate(u), strict=True)), u.shape[:-1])
         if self.form.anisotropic:
-            values["bearing"] = anisotropy.gathered(values["bearing"])
+            values["bearing"] = anisotropy.unwrapped(values["bearing"])
         return values
 
     def _values(self, separate: Mapping[str, Array], shape: tuple[int, ...]) -> dict[str, Array]:

@@ -163,7 +163,7 @@ class _Planner:
         if self._data.spacing is None and len(self._data.sites) > DENSE_SITES:
             self._clusters = None if self._data.blocks else find_clusters(self._data.sites)
         sites = self._data.sites
-        self._covered = sites if self._clusters is None else self._clusters.gathered(sites)
+        self._covered = sites if self._clusters is None else self._clusters.superimposed(sites)
         """The sites as a lattice must cover them."""
 
     def choose(self, start: Start | None) -> Plan:
@@ -234,7 +234,7 @@ class _Planner:
 
     def _too_coarse(self, fitted: Plan, tolerance: float) -> bool:
         assert fitted.lattice is not None
-        spacing = fitted.lattice.turned(np.array([fitted.lattice.spacing]))[0]
+        spacing = fitted.lattice.reordered(np.array([fitted.lattice.spacing]))[0]
         cells = 0 if self._data.spacing is None else self._data.spacing
         return bool(((tolerance * spacing > self._wanted(fitted)) & (spacing > 1.01 * cells)).any())
 

@@ -26,10 +26,10 @@ class NormalPrior:
 
 
 @dataclass(frozen=True)
-class Shaped:
+class NonNormalPrior:
     position: int
     distribution: Any
-    stand_in: NormalPrior
+    normal: NormalPrior
 
     @cached_property
     def knots(self) -> Array:
@@ -50,30 +50,32 @@ class Shaped:
         )
 
     def _standard(self, values: Array) -> Array:
-        return (values - self.stand_in.mean) / self.stand_in.sd
+        return (values - self.normal.mean) / self.normal.sd
 
     def log_mass(self, edges: Array) -> Array:
         """Of each cell, under the true prior."""
-        values = self.stand_in.mean + self.stand_in.sd * edges
+        values = self.normal.mean + self.normal.sd * edges
         logs = self.distribution.logpdf((values[..., 1:] + values[..., :-1]) / 2)
         logs = logs + np.log(np.maximum(np.diff(edges), 1e-300))
         if self._has_pole:
-            exact = -np.diff(self.distribution.sf(values)) / self.stand_in.sd
-            near = (exact * self.stand_in.sd > 1e-9) | np.isposinf(logs)
+            exact = -np.diff(self.distribution.sf(values)) / self.normal.sd
+            near = (exact * self.normal.sd > 1e-9) | np.isposinf(logs)
             logs[near] = np.log(np.maximum(exact[near], 1e-300))
         return logs
 
     def log_ratio(self, u: Array) -> Array:
-        return self.distribution.logpdf(self.stand_in.mean + self.stand_in.sd * u) + u * u / 2
+        return self.distribution.logpdf(self.normal.mean + self.normal.sd * u) + u * u / 2
 
 
-def given(means: Array, covariance: Array, i: int, value: Array) -> tuple[Array, Array]:
+def conditional(means: Array, covariance: Array, i: int, value: Array) -> tuple[Array, Array]:
     gain = covariance[i] / covariance[i, i]
     shifted = means + (value - means[..., i])[..., None] * gain
     return shifted, covariance - np.outer(gain, covariance[i])
 
 
-def tilted(priors: Sequence[Shaped], means: Array, covariance: Array) -> tuple[Array, Array]:
+def tilted(
+    priors: Sequence[NonNormalPrior], means: Array, covariance: Array
+) -> tuple[Array, Array]:
     """Cells along the first prior's coordinate, and the log of the posterior mass in each."""
     prior, i = priors[0], priors[0].position
     mean, sd = means[..., i, None], np.sqrt(covariance[i, i])
@@ -88,7 +90,7 @@ def tilted(priors: Sequence[Shaped], means: Array, covariance: Array) -> tuple[A
         log_mass = prior.log_mass(edges) + (middle**2 - ((middle - mean) / sd) ** 2) / 2
         log_mass -= np.log(sd)
         if len(priors) > 1:
-            inner = tilted(priors[1:], *given(means, covariance, i, middle))[1]
+            inner = tilted(priors[1:], *conditional(means, covariance, i, middle))[1]
             log_mass += special.logsumexp(inner, axis=-1)
         # A prior at odds with the data can put the posterior where neither has many knots.
         # Cells across which the likelihood barely changes need no more, however heavy.

@@ -81,7 +81,7 @@ def with_roughness(
         cells = np.rint(sample.sites[:, ::-1] / [-stencil.spacing[1], stencil.spacing[0]])
         chosen = np.linspace(0, len(cells) - 1, count).astype(int)
         corners = cells[chosen].astype(int) // stencil.box - side // 2
-    return stencil.roughened(read, corners, side, sample.least_noise, [1.0, *-trend])
+    return stencil.with_roughness(read, corners, side, sample.least_noise, [1.0, *-trend])
 
 
 def _patches(read: Reader, shape: tuple[int, int], stride: int) -> _Patches:

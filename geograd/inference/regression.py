@@ -12,7 +12,7 @@ from scipy import linalg, special
 
 from geograd.common.aliases import Array
 from geograd.common.errors import GeogradError
-from geograd.inference.quadrature import NormalPrior, Shaped, given, quantiles, tilted
+from geograd.inference.quadrature import NonNormalPrior, NormalPrior, conditional, quantiles, tilted
 from geograd.inference.smoothing import Mixture, TermGrid
 
 
@@ -53,7 +53,7 @@ class Regression:
         """How many standard normals one draw takes."""
         self.offset, self.columns = self.at(design)
         self._shaped = [
-            Shaped(position, priors[i], normals[i])
+            NonNormalPrior(position, priors[i], normals[i])
             for position, i in enumerate(free)
             if not _is_normal(priors[i])
         ]
@@ -111,7 +111,7 @@ class Regression:
         centres, spread = np.tile(mean, (len(normals), 1)), covariance
         for prior in self._shaped:
             assert base is not None
-            centres, spread = given(centres, spread, prior.position, base[:, prior.position])
+            centres, spread = conditional(centres, spread, prior.position, base[:, prior.position])
         # The terms are drawn first, and the other coefficients given them.
         at = centres.mean(axis=0) if len(centres) else mean
         terms, chosen = self.mixture.draw(at[smooth], spread[smooth, smooth], normals[:, smooth])
@@ -132,7 +132,7 @@ class Regression:
             edges, log_mass = tilted(self._shaped[done:], means if done else mean, covariance)
             levels = special.ndtr(normals[:, i])
             value = quantiles(edges, log_mass, levels)
-            means, covariance = given(means, covariance, i, value)
+            means, covariance = conditional(means, covariance, i, value)
         rest = [i for i in range(len(mean)) if i not in [p.position for p in self._shaped]]
         means[:, rest] += normals[:, rest] @ np.linalg.cholesky(covariance[np.ix_(rest, rest)]).T
         return means

@@ -77,7 +77,7 @@ class BivariateProcess:
             In the order Y, X, dY/dx, dY/dy, dX/dx, dX/dy.
         """
         delta = _separations(delta)
-        of_x, of_residual = (kernel.cross(delta) for kernel in kernels(self))
+        of_x, of_residual = (kernel.lag_covariance(delta) for kernel in kernels(self))
         mixed = self.beta1 * of_x
         blocks = np.block([[of_residual + self.beta1 * mixed, mixed], [mixed, of_x]])
         order = [0, 3, 1, 2, 4, 5]
@@ -115,7 +115,12 @@ class BivariateProcess:
             raise GeogradError('The Cauchy process needs a fixed direction, such as "east".')
         correlations = [
             np.clip(
-                kernel.cross(delta)[..., 1:, 1:] @ along @ along / kernel.gradient_variance, -1, 1
+                kernel.lag_covariance(delta)[..., 1:, 1:]
+                @ along
+                @ along
+                / kernel.gradient_variance,
+                -1,
+                1,
             )
             for kernel in kernels(self)
         ]

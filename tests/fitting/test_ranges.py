@@ -137,7 +137,7 @@ class Cauchy(Kernel):
         value = self(distance)
         return value, -4 * self.phi**2 * value / (1 + (self.phi * distance) ** 2)
 
-    def bend(self, distance):
+    def excess_curvature(self, distance):
         square = (self.phi * distance) ** 2
         return 24 * self.phi**2 * square * self(distance) / (1 + square) ** 2
 

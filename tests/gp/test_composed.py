@@ -13,7 +13,7 @@ from geograd.gp.fields.kriging import Kriging
 from geograd.gp.fields.lattice_kriging import LatticeKriging
 from geograd.gp.fields.realisations import lattice_field
 from geograd.gp.kernels import KernelForm, Matern
-from geograd.gp.kernels.anisotropy import gathered
+from geograd.gp.kernels.anisotropy import unwrapped
 from geograd.gp.numerics import moments
 from geograd.gp.numerics.clusters import find_clusters
 from geograd.gp.solvers import banded
@@ -76,10 +76,16 @@ def test_covariances_of_the_gradient_are_finite_differences(ratio, bearing, x, y
     places = np.vstack([np.zeros(2), 1e-4 * np.eye(2), -1e-4 * np.eye(2)])
     take = np.hstack([np.diag([1, 5e3, 5e3]), [[0, 0], [-5e3, 0], [0, -5e3]]])
     known = take @ covariance(places + delta, places, **changed) @ take.T
-    np.testing.assert_allclose(kernel.cross(delta[0]), known, atol=1e-5)
-    np.testing.assert_allclose(kernel.towards(delta, places[:1])[0, :, 0], known[:, 0], atol=1e-5)
-    np.testing.assert_allclose(kernel.local, kernel.cross(np.zeros(2)), atol=1e-12)
-    np.testing.assert_allclose(sum(part.cross(delta[0]) for part in kernel.parts), known, atol=1e-5)
+    np.testing.assert_allclose(kernel.lag_covariance(delta[0]), known, atol=1e-5)
+    np.testing.assert_allclose(
+        kernel.cross_covariance(delta, places[:1])[0, :, 0], known[:, 0], atol=1e-5
+    )
+    np.testing.assert_allclose(
+        kernel.point_covariance, kernel.lag_covariance(np.zeros(2)), atol=1e-12
+    )
+    np.testing.assert_allclose(
+        sum(part.lag_covariance(delta[0]) for part in kernel.parts), known, atol=1e-5
+    )
     np.testing.assert_allclose(kernel.transposed.between(delta[:, ::-1], places[:1]), known[0, 0])
 
 
@@ -97,7 +103,7 @@ def test_the_bearing_is_clockwise_from_the_compass_north(compass, long_axis):
 @given(st.floats(0, 180))
 def test_bearings_that_straddle_north_keep_their_spread(centre):
     turns = np.linspace(-20, 20, 41)
-    bearings = gathered((centre + turns) % 180)
+    bearings = unwrapped((centre + turns) % 180)
     assert 0 <= np.median(bearings) <= 180
     np.testing.assert_allclose(bearings - np.median(bearings), turns, atol=1e-9)
 
@@ -128,7 +134,7 @@ def test_solvers_give_the_exact_posterior_and_evidence(layout):
     values, among = survey(sites, 1.0)
     clusters = find_clusters(sites)
     assert (clusters is not None) == (layout == "clusters")
-    lattice = Lattice.around(clusters.gathered(sites) if clusters else sites, np.full(2, 0.25))
+    lattice = Lattice.around(clusters.superimposed(sites) if clusters else sites, np.full(2, 0.25))
     solver = DenseSolver(sites) if layout == "dense" else BandedSolver(sites, lattice, clusters)
     slack, inverse = 1e-7 if layout == "dense" else 0.06, np.linalg.inv(among)
     mean, sd = values - inverse @ values, np.sqrt(1 - inverse.diagonal())
@@ -207,8 +213,8 @@ def test_draws_on_a_lattice_have_the_stretched_covariance(scale):
             )
             implied[..., i, j] += (in_y @ amplitudes**2 @ in_x.T).real
     row, column = np.indices((rows, columns))
-    known = KERNEL.cross(np.stack([column * spacing[0], -row * spacing[1]], axis=-1))
-    sd = np.sqrt(np.diag(KERNEL.local))
+    known = KERNEL.lag_covariance(np.stack([column * spacing[0], -row * spacing[1]], axis=-1))
+    sd = np.sqrt(np.diag(KERNEL.point_covariance))
     assert np.abs((implied - known) / np.outer(sd, sd)).max() < 1e-6
 
 

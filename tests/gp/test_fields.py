@@ -33,8 +33,8 @@ def implied_covariance(field):
 def test_lattice_covariance_is_the_materns(nu, phi, shape):
     kernel, spacing = Matern(3.0, phi, nu), (1.0, 1.6)
     error = implied_covariance(LatticeField(kernel, shape, spacing))
-    error -= kernel.cross(nodes(shape, spacing))
-    sd = np.sqrt(np.diag(kernel.local))
+    error -= kernel.lag_covariance(nodes(shape, spacing))
+    sd = np.sqrt(np.diag(kernel.point_covariance))
     assert np.abs(error / np.outer(sd, sd)).max() < 1e-7
 
 
@@ -49,7 +49,7 @@ def test_lattice_draws_have_the_joint_law_of_values_and_gradients():
     field, rng = LatticeField(kernel, shape, spacing), np.random.default_rng(0)
     rows, columns = [0, 0, 1, 2, 19], [0, 1, 0, 3, 23]
     draws = [field.draw(rng)[:, rows, columns].T.ravel() for _ in range(1000)]
-    assert_white(draws, kernel.among(nodes(shape, spacing)[rows, columns]))
+    assert_white(draws, kernel.joint_covariance(nodes(shape, spacing)[rows, columns]))
 
 
 def test_scattered_draws_have_that_law_and_repeat_at_a_repeated_place():
@@ -57,4 +57,4 @@ def test_scattered_draws_have_that_law_and_repeat_at_a_repeated_place():
     xy = np.array([[2, 1], [0, 0], [0.5, -1], [2, 1]])
     draws = np.array([draw_at(kernel, xy, rng).T for _ in range(1000)])
     assert np.array_equal(draws[:, 0], draws[:, 3])
-    assert_white(draws[:, :3].reshape(-1, 9), kernel.among(xy[:3]))
+    assert_white(draws[:, :3].reshape(-1, 9), kernel.joint_covariance(xy[:3]))

@@ -35,17 +35,19 @@ def test_derivatives_are_finite_differences(kernel, x, y):
 
     slope = np.array([k(a) - k(-a) for a in steps]) / (2 * h)
     bend = np.array([[k(a + b) - k(a - b) - k(b - a) + k(-a - b) for a in steps] for b in steps])
-    cross, size = kernel.cross(delta), kernel.sigma2 * kernel.phi
+    cross, size = kernel.lag_covariance(delta), kernel.sigma2 * kernel.phi
     np.testing.assert_allclose(cross[1:, 0], slope, atol=1e-4 * size)
     np.testing.assert_allclose(cross[0, 1:], -slope, atol=1e-4 * size)
     np.testing.assert_allclose(cross[1:, 1:], -bend / (4 * h * h), atol=2e-3 * size * kernel.phi)
-    np.testing.assert_allclose(kernel.towards(delta[None], np.zeros((1, 2)))[0, :, 0], cross[:, 0])
+    np.testing.assert_allclose(
+        kernel.cross_covariance(delta[None], np.zeros((1, 2)))[0, :, 0], cross[:, 0]
+    )
 
 
 def test_joint_covariance_is_the_papers():
     places = np.random.default_rng(0).random((6, 2))
     known = plain.with_gradients(places, places, 2.0, 1.3).reshape(18, 18)
-    np.testing.assert_allclose(Matern(2.0, 1.3).among(places), known, atol=1e-12)
+    np.testing.assert_allclose(Matern(2.0, 1.3).joint_covariance(places), known, atol=1e-12)
 
 
 @pytest.mark.parametrize("order", [19, 20, 21, 35, 80, 400])
@@ -61,7 +63,7 @@ def test_a_very_smooth_kernel_is_the_closed_form_of_a_half_integer(order):
 @pytest.mark.parametrize("nu", [1e4, 1e6])
 def test_the_smoothest_kernels_are_gaussian(nu):
     kernel, r = Matern(1.0, np.sqrt(2 * nu), nu), np.linspace(0, 6, 50)
-    bell, cross = np.exp(-r * r / 2), kernel.cross(np.outer(r, [1, 0]))
+    bell, cross = np.exp(-r * r / 2), kernel.lag_covariance(np.outer(r, [1, 0]))
     known = [bell, -r * bell, (1 - r * r) * bell, bell]
     np.testing.assert_allclose(cross[:, [0, 1, 1, 2], [0, 0, 1, 2]].T, known, atol=5 / nu)
     assert range_factor(np.array([1.5, nu])) / [1, kernel.phi] == pytest.approx(

@@ -128,7 +128,7 @@ def test_no_window_or_margin_makes_a_seam(flooded, box, radius):
         return padded[rows.start + 64 : rows.stop + 64, columns.start + 64 : columns.stop + 64]
 
     stencil = Stencil(Matern(1, 1.05), 1e-4, (1 / 6, 1 / 6), 1, box, radius)
-    stencil = stencil.roughened(read, np.zeros((1, 2), int), 60 // box, 0, [1])
+    stencil = stencil.with_roughness(read, np.zeros((1, 2), int), 60 // box, 0, [1])
     whole = stencil.on_cells(read, slice(16, 48), slice(0, 40))
     assert np.nanmin(whole[..., -1]) < 0.1 * np.nanmedian(whole[..., -1])
     part = stencil.on_cells(read, slice(31, 48), slice(16, 32))

@@ -16,7 +16,7 @@ from geograd.gp.fields.stencil import Stencil
 from geograd.gp.kernels.matern import Matern
 from geograd.gp.numerics import lapack, moments
 from geograd.gp.numerics.interpolation import interpolator
-from geograd.gp.numerics.partition import Summariser, partition
+from geograd.gp.numerics.partition import GroupTree, partition
 from geograd.gp.solvers import banded
 from geograd.gp.solvers.banded import BandedSolver
 from geograd.gp.solvers.dense import DenseSolver
@@ -61,10 +61,10 @@ def test_partition_and_summaries_hold_every_site_once(count, largest, seed):
     for group, box in zip(found.groups, found.boxes, strict=True):
         assert len(group) <= largest
         assert ((xy[group] >= box[:2]) & (xy[group] <= box[2:])).all()
-    summariser = Summariser(xy)
-    groups = summariser.groups(np.array([2, 2, 4, 4.0]), largest)
+    tree = GroupTree(xy)
+    groups = tree.groups(np.array([2, 2, 4, 4.0]), largest)
     weights = np.arange(1.0, count + 1)
-    np.testing.assert_allclose(summariser.totals(weights, xy)(groups).sum(axis=0), weights @ xy)
+    np.testing.assert_allclose(tree.totals(weights, xy)(groups).sum(axis=0), weights @ xy)
 
 
 @given(st.sampled_from([3, 4, 6]), st.integers(0, 99))

@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 
 from geograd.common.aliases import Array
 from geograd.gp.kernels import Kernel
-from geograd.gp.numerics.partition import Summariser
+from geograd.gp.numerics.partition import GroupTree
 from geograd.gp.solvers.base import JITTER, Observations
 
 _NEIGHBOURS, _PAIRS = 64, 16_000_000
@@ -27,7 +27,7 @@ class Averaged(NamedTuple):
 class PlainAverages:
     """Averages by precision, for a kernel of one range."""
 
-    def __init__(self, kernel: Kernel, data: Observations, tree: Summariser) -> None:
+    def __init__(self, kernel: Kernel, data: Observations, tree: GroupTree) -> None:
         self._kernel, self._tree = kernel, tree
         weights, ones = 1 / (data.noise + JITTER * kernel.sigma2), np.ones((len(data.sites), 1))
         self._sums = tree.totals(weights, ones, data.sites, np.ascontiguousarray(data.values))
@@ -48,7 +48,7 @@ class DeclusteredAverages:
     wide gap, most of what is known comes from the sites on its very edge.
     """
 
-    def __init__(self, kernel: Kernel, data: Observations, tree: Summariser) -> None:
+    def __init__(self, kernel: Kernel, data: Observations, tree: GroupTree) -> None:
         self._kernel, self._tree = kernel, tree
         self._mixtures = [part.mixture(1 / part.phi) for part in kernel.isotropic.parts]
         places, noise = kernel.unstretched(data.sites), data.noise + JITTER * kernel.sigma2

@@ -11,9 +11,9 @@ from geograd.gp.numerics import lapack
 from geograd.gp.numerics.interpolation import interpolator
 from geograd.gp.numerics.partition import split_by
 from geograd.gp.solvers.base import JITTER
-from geograd.gp.solvers.broad import BroadMesh
 from geograd.gp.solvers.factor import LatticeFactor
 from geograd.gp.solvers.lattice import Lattice
+from geograd.gp.solvers.low_rank import SplineBasis
 
 
 class Patches(NamedTuple):
@@ -102,7 +102,7 @@ class BandedSums:
 
         stretched, side = kernel.on_squares()
         lattice = Lattice((0, 0), (side, side), shape, swapped=False)
-        mesh = BroadMesh(lattice) if len(stretched.parts) > 1 else None
+        mesh = SplineBasis(lattice) if len(stretched.parts) > 1 else None
         self._factor = LatticeFactor(stretched, lattice.spacing, shape, observe, mesh)
 
     def each(self, patches: Patches) -> Array:

@@ -12,7 +12,7 @@ from geograd.gp.fields.averages import DeclusteredAverages, PlainAverages
 from geograd.gp.kernels import Kernel
 from geograd.gp.kernels.composed import Summed
 from geograd.gp.numerics import lapack, moments
-from geograd.gp.numerics.partition import Summariser, partition, split_by
+from geograd.gp.numerics.partition import GroupTree, partition, split_by
 from geograd.gp.solvers.base import JITTER, Observations
 from geograd.gp.solvers.dense import DENSE_SITES
 
@@ -73,13 +73,15 @@ class Kriged:
 
     def explained(self, targets: Array) -> Array:
         """Whitened covariances with the data: (targets, 3, sites)."""
-        return lapack.whiten(self._seeing.towards(targets, self._sites), self._factor)
+        return lapack.whiten(self._seeing.cross_covariance(targets, self._sites), self._factor)
 
     def moments(self, targets: Array) -> Array:
         parts = []
         for start in range(0, len(targets), _TARGETS):
             explained = self.explained(targets[start : start + _TARGETS])
-            covariance = self.kernel.local - np.vecdot(explained[:, :, None], explained[:, None])
+            covariance = self.kernel.point_covariance - np.vecdot(
+                explained[:, :, None], explained[:, None]
+            )
             parts.append(moments.pack(_times(explained, self.white), covariance))
         return np.concatenate(parts)
 
@@ -96,7 +98,7 @@ class Kriged:
     def covariance(self, targets: Array) -> Array:
         """The joint covariance of (w, w_x, w_y), three rows to a target."""
         explained = self.explained(targets).reshape(3 * len(targets), -1)
-        return self.kernel.among(targets) - explained @ explained.T
+        return self.kernel.joint_covariance(targets) - explained @ explained.T
 
 
 def _times(stack: Array, matrix: Array) -> Array:
@@ -120,11 +122,11 @@ class Kriging:
         self._whole: dict[int, Kriged] = {}
         if self.exact:
             return
-        self._summariser = Summariser(sites)
+        self._tree = GroupTree(sites)
         is_summed = len(kernels[0].parts) > 1
         averages = DeclusteredAverages if is_summed else PlainAverages
         self._averages = [
-            averages(kernel, Observations(sites, variance, columns), self._summariser)
+            averages(kernel, Observations(sites, variance, columns), self._tree)
             for kernel, variance, columns in zip(kernels, noise, values, strict=True)
         ]
         boxes = partition(sites, _TILE).boxes
@@ -141,7 +143,7 @@ class Kriging:
     def seen_from(self, box: Array, component: int) -> Kriged:
         """The conditioning that serves the targets in a box."""
         if not self.exact:
-            return self._averaged(self._summariser.groups(box, 2 * _SEEN), component)
+            return self._averaged(self._tree.groups(box, 2 * _SEEN), component)
         if component not in self._whole:
             data = Observations(self.sites, self._noise[component], self._values[component])
             self._whole[component] = Kriged(self._kernels[component], data)
@@ -173,7 +175,7 @@ class Kriging:
 
         def krige(pairs: Array) -> tuple[Array, Array]:
             number = tile[pairs[0]]
-            groups = self._summariser.groups(self._boxes[number], self._budgets[number])
+            groups = self._tree.groups(self._boxes[number], self._budgets[number])
             places = targets[target[pairs]]
             return pairs, np.stack([rows(self._averaged(groups, k), places) for k in components], 1)
 

@@ -18,9 +18,9 @@ from geograd.gp.numerics import moments
 from geograd.gp.numerics.interpolation import interpolator
 from geograd.gp.solvers.banded import WIDEST
 from geograd.gp.solvers.base import Observations
-from geograd.gp.solvers.broad import BroadMesh
 from geograd.gp.solvers.factor import LatticeFactor
 from geograd.gp.solvers.lattice import Lattice, covariance_rows
+from geograd.gp.solvers.low_rank import SplineBasis
 
 _REACH = 3
 """The nodes each way from which a gradient is found: as many as the band's precision links."""
@@ -82,8 +82,10 @@ def _at_nodes(kernel: Kernel, lattice: Lattice, precision: Array, values: Array)
     def observe(band: Array) -> None:
         band[:, 0] += np.pad(precision, _REACH).ravel()
 
-    mesh = BroadMesh(replace(lattice, shape=(rows, columns))) if len(kernel.parts) > 1 else None
-    factor = LatticeFactor(lattice.facing(kernel), lattice.spacing, (rows, columns), observe, mesh)
+    mesh = SplineBasis(replace(lattice, shape=(rows, columns))) if len(kernel.parts) > 1 else None
+    factor = LatticeFactor(
+        lattice.oriented(kernel), lattice.spacing, (rows, columns), observe, mesh
+    )
     weights, remainder = _stencil(kernel, lattice)
 
     def from_the_data() -> Array:
@@ -133,7 +135,7 @@ def _spread(band: Array, columns: int, weights: Array) -> Array:
 def _stencil(kernel: Kernel, lattice: Lattice) -> tuple[Array, Array]:
     """The weights of the nodes round a node for (w, w_x, w_y) there, and what they leave open."""
     offsets = np.indices((_SIDE, _SIDE)).reshape(2, -1).T - _REACH
-    places = lattice.turned(offsets * np.array(lattice.spacing))
+    places = lattice.reordered(offsets * np.array(lattice.spacing))
     data = Observations(places, np.zeros(len(places)), np.eye(len(places)))
     row = Kriged(kernel, data).moments(np.zeros((1, 2)))[0]
     return moments.means(row), moments.covariances(row)

@@ -9,7 +9,7 @@ from scipy import fft, linalg
 
 from geograd.common.aliases import Array
 from geograd.gp.kernels import Kernel
-from geograd.gp.kernels.composed import Bells
+from geograd.gp.kernels.composed import SquaredExponentials
 
 # A Gaussian bump and its first two derivatives are below 1e-8 this many widths from its centre.
 _REACH = 7
@@ -18,7 +18,7 @@ _REACH = 7
 def draw_at(kernel: Kernel, xy: Array, rng: np.random.Generator) -> Array:
     """(w, w_x, w_y) at scattered places, from their dense covariance: (3, places)."""
     places, rows = np.unique(xy, axis=0, return_inverse=True)
-    covariance = kernel.among(places)
+    covariance = kernel.joint_covariance(places)
     covariance[np.diag_indices_from(covariance)] *= 1 + 1e-9
     factor = linalg.cholesky(covariance.T, lower=True, overwrite_a=True, check_finite=False)
     return (factor @ rng.standard_normal(len(factor))).reshape(-1, 3)[rows.ravel()].T
@@ -109,8 +109,8 @@ class StretchedField:
             fft.next_fast_len(n + int(np.ceil(margin / h))) for n, h in ((rows, dy), (columns, dx))
         ]
         bells = list(zip(widths[~wide & ~white], variances[~wide & ~white], strict=True))
-        resolved = Bells(tuple(widths[~white]), tuple(variances[~white]))
-        at_zero = kernel.local - kernel.stretch(resolved).local
+        resolved = SquaredExponentials(tuple(widths[~white]), tuple(variances[~white]))
+        at_zero = kernel.point_covariance - kernel.stretch(resolved).point_covariance
         precision = kernel.unstretched(kernel.unstretched(np.eye(2)))
         lags = {(i, j): np.zeros(torus) for i in range(3) for j in range(i + 1)}
         for width, variance in bells:
@@ -130,7 +130,9 @@ class StretchedField:
             spectra[i, j] = spectrum.imag.copy() if i and not j else spectrum.real.copy()
             spectra[i, j] += at_zero[i, j] / spectrum.size
             if i == j:
-                spectra[i, j] = np.abs(spectra[i, j]) + 1e-9 * kernel.local[i, i] / spectrum.size
+                spectra[i, j] = (
+                    np.abs(spectra[i, j]) + 1e-9 * kernel.point_covariance[i, i] / spectrum.size
+                )
         self.factor = _cholesky_rows(lambda i, j: spectra.pop((i, j)))
 
     def draw(self, rng: np.random.Generator, gradient: bool = True) -> Array:

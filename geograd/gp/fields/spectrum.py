@@ -63,7 +63,10 @@ class OnCells:
         """For each range, the matrix that is ``phi**2`` times the identity when it is isotropic."""
         steps = np.array(self.steps)
         return [
-            steps @ part.local[1:, 1:] @ steps.T * (2 * (part.smoothness - 1) / part.sigma2)
+            steps
+            @ part.point_covariance[1:, 1:]
+            @ steps.T
+            * (2 * (part.smoothness - 1) / part.sigma2)
             for part in self.kernel.parts
         ]
 

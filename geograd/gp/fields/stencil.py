@@ -85,7 +85,7 @@ class Stencil:
             best = stencil
         return best
 
-    def roughened(
+    def with_roughness(
         self, read: Reader, corners: Array, side: int, rounding: float, contrast: Sequence[float]
     ) -> "Stencil":
         """With the local roughness of the raster, judged from square windows of `side` boxes.

@@ -52,7 +52,7 @@ def from_vector(first: Array, second: Array) -> tuple[Array, Array]:
     return np.exp(np.hypot(first, second)), np.degrees(np.arctan2(second, first)) / 2
 
 
-def gathered(bearings: Array) -> Array:
+def unwrapped(bearings: Array) -> Array:
     """Bearings of an axis, each within 90 degrees of their mean axis, with a median in [0, 180).
 
     Quantiles and moments of these make sense even where the draws straddle north.

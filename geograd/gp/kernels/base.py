@@ -36,7 +36,7 @@ class Kernel(ABC):
         """K, and ``K'(r) / r``: the factor that turns a separation into the gradient of K."""
 
     @abstractmethod
-    def bend(self, distance: Array) -> Array:
+    def excess_curvature(self, distance: Array) -> Array:
         """``K''(r) - K'(r) / r``: how much more K curves along a separation than across it."""
 
     @classmethod
@@ -58,7 +58,7 @@ class Kernel(ABC):
         Unless a kernel knows better, its further parameters are taken at their medians.
         """
         others = (float(np.median(values[name])) for name in cls.parameter_names()[2:])
-        return cls(1.0, 1.0, *others).reach(0.05) / values["phi"]
+        return cls(1.0, 1.0, *others).distance_at(0.05) / values["phi"]
 
     @classmethod
     def parameter_names(cls) -> tuple[str, ...]:
@@ -97,7 +97,7 @@ class Kernel(ABC):
         """An isotropic kernel, given the anisotropy of this one."""
         return other
 
-    def reach(self, correlation: float) -> float:
+    def distance_at(self, correlation: float) -> float:
         """The distance at which the correlation has fallen to this."""
 
         def excess(log: float) -> float:
@@ -111,7 +111,7 @@ class Kernel(ABC):
         Unless a kernel knows better, they are fitted by least squares, with none negative. That
         is close for any kernel that is valid in every dimension.
         """
-        longest = self.reach(1e-6)
+        longest = self.distance_at(1e-6)
         low = min(finest / 8, 0.01 / self.phi)
         widths = longest * np.exp(-np.arange(0, np.log(longest / low), 0.15))
         distance = np.append(0, np.geomspace(low, 4 * longest, 3 * len(widths)))
@@ -130,7 +130,7 @@ class Kernel(ABC):
         return float(-self.with_slope(np.zeros(1))[1][0])
 
     @property
-    def local(self) -> Array:
+    def point_covariance(self) -> Array:
         """The covariance of (w, w_x, w_y) at one place."""
         return np.diag([self.sigma2, self.gradient_variance, self.gradient_variance])
 
@@ -142,7 +142,7 @@ class Kernel(ABC):
         """The distances that K takes for the matrix of the sites, above its diagonal by rows."""
         return pdist(self.unstretched(sites))
 
-    def towards(self, targets: Array, sites: Array) -> Array:
+    def cross_covariance(self, targets: Array, sites: Array) -> Array:
         """Covariances of (w, w_x, w_y) at targets with w at sites: (targets, 3, sites)."""
         value, slope = self.with_slope(cdist(targets, sites))
         result = np.empty((len(targets), 3, len(sites)))
@@ -151,13 +151,13 @@ class Kernel(ABC):
             np.multiply(targets[:, axis, None] - sites[:, axis], slope, out=result[:, axis + 1])
         return result
 
-    def cross(self, delta: Array) -> Array:
+    def lag_covariance(self, delta: Array) -> Array:
         """Covariance of (w, w_x, w_y) at s + delta with the same at s: (..., 3, 3)."""
         delta = np.asarray(delta, float)
         distance = np.hypot(delta[..., :1], delta[..., 1:])
         value, slope = self.with_slope(distance)
         unit = delta / np.where(distance > 0, distance, 1)
-        bend = self.bend(distance)
+        bend = self.excess_curvature(distance)
         result = np.empty((*delta.shape[:-1], 3, 3))
         result[..., 0, :1] = value
         result[..., 1:, 0] = slope * delta
@@ -166,7 +166,7 @@ class Kernel(ABC):
         result[..., [1, 2], [1, 2]] -= slope
         return result
 
-    def among(self, targets: Array) -> Array:
+    def joint_covariance(self, targets: Array) -> Array:
         """The joint covariance of (w, w_x, w_y) at all targets, three rows to a target."""
-        blocks = self.cross(targets[:, None] - targets)
+        blocks = self.lag_covariance(targets[:, None] - targets)
         return blocks.transpose(0, 2, 1, 3).reshape(3 * len(targets), -1)

@@ -46,8 +46,8 @@ class Summed(Kernel):
             slope += more_slope
         return value, slope
 
-    def bend(self, distance: Array) -> Array:
-        return np.sum([part.bend(distance) for part in self.summands], axis=0)
+    def excess_curvature(self, distance: Array) -> Array:
+        return np.sum([part.excess_curvature(distance) for part in self.summands], axis=0)
 
     def mixture(self, finest: float) -> tuple[Array, Array]:
         widths, variances = np.hstack([part.mixture(finest) for part in self.summands])
@@ -115,8 +115,8 @@ class Stretched(Kernel):
     def with_slope(self, distance: Array) -> tuple[Array, Array]:
         return self.inner.with_slope(distance)
 
-    def bend(self, distance: Array) -> Array:
-        return self.inner.bend(distance)
+    def excess_curvature(self, distance: Array) -> Array:
+        return self.inner.excess_curvature(distance)
 
     @property
     def _chain_rule(self) -> Array:
@@ -126,20 +126,22 @@ class Stretched(Kernel):
         return matrix
 
     @property
-    def local(self) -> Array:
-        return self._chain_rule @ self.inner.local @ self._chain_rule
+    def point_covariance(self) -> Array:
+        return self._chain_rule @ self.inner.point_covariance @ self._chain_rule
 
-    def towards(self, targets: Array, sites: Array) -> Array:
-        unstretched = self.inner.towards(self.unstretched(targets), self.unstretched(sites))
+    def cross_covariance(self, targets: Array, sites: Array) -> Array:
+        unstretched = self.inner.cross_covariance(
+            self.unstretched(targets), self.unstretched(sites)
+        )
         return self._chain_rule @ unstretched
 
-    def cross(self, delta: Array) -> Array:
-        unstretched = self.inner.cross(self.unstretched(np.asarray(delta, float)))
+    def lag_covariance(self, delta: Array) -> Array:
+        unstretched = self.inner.lag_covariance(self.unstretched(np.asarray(delta, float)))
         return self._chain_rule @ unstretched @ self._chain_rule
 
 
 @dataclass(frozen=True)
-class Bells(Kernel):
+class SquaredExponentials(Kernel):
     """A sum of Gaussian covariances, ``variance exp(-r^2 / 2 width^2)``: part of a `mixture`.
 
     Negative variances serve to take that part out of a `Summed` kernel.
@@ -168,5 +170,5 @@ class Bells(Kernel):
     def with_slope(self, distance: Array) -> tuple[Array, Array]:
         return self._sum(distance, 0), -self._sum(distance, 2)
 
-    def bend(self, distance: Array) -> Array:
+    def excess_curvature(self, distance: Array) -> Array:
         return np.square(distance) * self._sum(distance, 4)

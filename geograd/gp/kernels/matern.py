@@ -55,7 +55,7 @@ class Matern(Kernel):
             return scaled, decay
         return self(distance), -self.gradient_variance * _correlation(scaled, self.nu - 1)
 
-    def bend(self, distance: Array) -> Array:
+    def excess_curvature(self, distance: Array) -> Array:
         return self.gradient_variance * _bend(self.phi * distance, self.nu - 1)
 
     def mixture(self, finest: float) -> tuple[Array, Array]:

@@ -18,7 +18,7 @@ class Clusters(NamedTuple):
     labels: Array
     shifts: Array
 
-    def gathered(self, sites: Array) -> Array:
+    def superimposed(self, sites: Array) -> Array:
         """The sites with every cluster moved to the origin."""
         return sites - self.shifts[self.labels]
 

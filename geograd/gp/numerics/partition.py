@@ -52,7 +52,7 @@ def split_by(labels: Array) -> list[Array]:
     return np.split(order, np.flatnonzero(np.diff(labels[order])) + 1) if len(order) else []
 
 
-class Summariser:
+class GroupTree:
     """Sees the sites from a box: near ones singly, farther ones in ever larger groups.
 
     Groups are numbered as a heap: the halves of group i are 2 i + 1 and 2 i + 2.

@@ -11,9 +11,9 @@ from geograd.gp.kernels import Kernel
 from geograd.gp.numerics.clusters import Clusters
 from geograd.gp.numerics.interpolation import interpolator
 from geograd.gp.solvers.base import Observations
-from geograd.gp.solvers.broad import BroadMesh
 from geograd.gp.solvers.factor import LatticeFactor
 from geograd.gp.solvers.lattice import RADIUS, Lattice, covariance_rows
+from geograd.gp.solvers.low_rank import SplineBasis
 
 WIDEST = 160
 """A wider lattice is fitted in independent strips, which keeps the cost linear in its size."""
@@ -31,7 +31,7 @@ class BandedSolver:
         self.lattice, self.clusters = lattice, clusters
         self._shifts = np.zeros((1, 2)) if clusters is None else clusters.shifts
         self.nodes = (self._shifts[:, None] + lattice.nodes).reshape(-1, 2)
-        index = lattice.index(sites if clusters is None else clusters.gathered(sites))
+        index = lattice.index(sites if clusters is None else clusters.superimposed(sites))
         if clusters is not None:
             index[:, 0] += clusters.labels * lattice.shape[0]
         self._tall = rows, columns = len(self._shifts) * lattice.shape[0], lattice.shape[1]
@@ -59,11 +59,11 @@ class BandedSolver:
         return rows[..., index[:, 0] * self.shape[1] + index[:, 1]]
 
     @cached_property
-    def _mesh(self) -> BroadMesh:
+    def _mesh(self) -> SplineBasis:
         strips = self._core * np.arange(self.strips)[:, None] + np.arange(self.shape[1])
-        return BroadMesh(self.lattice, strips, self.lattice.turned(self._shifts))
+        return SplineBasis(self.lattice, strips, self.lattice.reordered(self._shifts))
 
-    def mesh(self, kernel: Kernel) -> BroadMesh | None:
+    def mesh(self, kernel: Kernel) -> SplineBasis | None:
         """A mesh, if there is a longer range to hold or there are clusters to link."""
         return self._mesh if len(kernel.parts) > 1 or self.clusters is not None else None
 
@@ -91,7 +91,9 @@ class BandedSolver:
         steps = (
             fft.fftfreq(n, 1 / (n * h)) for n, h in zip(torus, self.lattice.spacing, strict=True)
         )
-        lags = self.lattice.turned(np.stack(np.meshgrid(*steps, indexing="ij"), -1).reshape(-1, 2))
+        lags = self.lattice.reordered(
+            np.stack(np.meshgrid(*steps, indexing="ij"), -1).reshape(-1, 2)
+        )
         spectrum, products, traces = transform(vector), [], []
         for kernel in kernels:
             covariance = kernel.between(np.zeros((1, 2)), lags).reshape(torus)
@@ -110,7 +112,7 @@ class BandedConditioned:
 
         lattice, mesh = solver.lattice, solver.mesh(kernel)
         self._factor = LatticeFactor(
-            lattice.facing(kernel), lattice.spacing, solver.shape, observe, mesh, solver.copies
+            lattice.oriented(kernel), lattice.spacing, solver.shape, observe, mesh, solver.copies
         )
         self.log_determinant = self._factor.log_determinant
 

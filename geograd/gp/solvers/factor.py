@@ -8,8 +8,8 @@ import numpy as np
 from geograd.common.aliases import Array
 from geograd.gp.kernels import Kernel
 from geograd.gp.numerics import lapack
-from geograd.gp.solvers.broad import BroadMesh
 from geograd.gp.solvers.lattice import precision_band
+from geograd.gp.solvers.low_rank import SplineBasis
 
 
 class LatticeFactor:
@@ -26,7 +26,7 @@ class LatticeFactor:
         spacing: tuple[float, float],
         shape: tuple[int, int],
         observe: Callable[[Array], None],
-        mesh: BroadMesh | None = None,
+        mesh: SplineBasis | None = None,
         copies: int = 1,
     ) -> None:
         near, root = (kernel, np.empty((0, 0))) if mesh is None else mesh.split(kernel)

@@ -66,18 +66,18 @@ class Lattice:
 
     @property
     def nodes(self) -> Array:
-        return self.turned(self.origin + np.indices(self.shape).reshape(2, -1).T * self.spacing)
+        return self.reordered(self.origin + np.indices(self.shape).reshape(2, -1).T * self.spacing)
 
-    def turned(self, pairs: Array) -> Array:
+    def reordered(self, pairs: Array) -> Array:
         """Pairs in (x, y) order as (row, column) order, or the reverse."""
         return np.ascontiguousarray(pairs[:, ::-1]) if self.swapped else pairs
 
-    def facing(self, kernel: Kernel) -> Kernel:
+    def oriented(self, kernel: Kernel) -> Kernel:
         """The kernel for places in (row, column) order."""
         return kernel.transposed if self.swapped else kernel
 
     def index(self, xy: Array) -> Array:
-        return (self.turned(xy) - self.origin) / self.spacing
+        return (self.reordered(xy) - self.origin) / self.spacing
 
 
 def band_offsets(columns: int) -> Array:
@@ -90,7 +90,7 @@ def precision_band(
 ) -> tuple[Array, float]:
     """The precision of independent copies of a lattice, as a band, and its log determinant.
 
-    The kernel takes places in the order of `spacing`: see `Lattice.facing`.
+    The kernel takes places in the order of `spacing`: see `Lattice.oriented`.
     """
     template, log_variance = _template(kernel, spacing)
     rows, columns = _folded(shape[0]), _folded(shape[1])

@@ -147,6 +147,6 @@ def field_means(field: Field, xy: Array) -> Array:
     for start in range(0, len(xy), step):
         run = slice(start, start + step)
         for k, kernel in enumerate(field.kernels):
-            towards = kernel.towards(xy[run], sites).reshape(-1, len(sites))
+            towards = kernel.cross_covariance(xy[run], sites).reshape(-1, len(sites))
             means[run, :, k] = (towards @ weights[k]).reshape(-1, 3, weights.shape[-1])
     return means

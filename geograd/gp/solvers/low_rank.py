@@ -11,7 +11,7 @@ from scipy import interpolate, special
 
 from geograd.common.aliases import Array
 from geograd.gp.kernels import Kernel
-from geograd.gp.kernels.composed import Bells, Summed
+from geograd.gp.kernels.composed import SquaredExponentials, Summed
 from geograd.gp.solvers.lattice import LATER, RADIUS, Lattice
 
 KNOTS = 120
@@ -23,7 +23,7 @@ _FADE = 0.12
 """Components pass to the mesh over this much of log width, so the likelihood stays smooth."""
 
 
-class BroadMesh:
+class SplineBasis:
     """A spline basis on copies of a lattice that are stacked end to end.
 
     There is a copy for each of the `shifts` (row, column) by which the lattice is moved, and then
@@ -60,8 +60,8 @@ class BroadMesh:
         excess = np.log(widths / (_NARROWEST * self._step * kernel.elongation))
         moved = variances * special.expit(excess / _FADE) * (1 - 1e-6)
         used = moved > 1e-9 * kernel.sigma2
-        far = Bells(tuple(widths[used]), tuple(moved[used]))
-        near = Summed((kernel.isotropic, Bells(far.widths, tuple(-moved[used]))))
+        far = SquaredExponentials(tuple(widths[used]), tuple(moved[used]))
+        near = Summed((kernel.isotropic, SquaredExponentials(far.widths, tuple(-moved[used]))))
         covariance = kernel.stretch(far).between(self._places, self._places)
         covariance.flat[:: len(covariance) + 1] += 1e-10 * kernel.sigma2
         return kernel.stretch(near), np.linalg.cholesky(covariance)
