@@ -132,15 +132,22 @@ class MapsAccessor:
 
         return plot_maps(self._maps, unwrapped(fit), quantities, Wording(hillshade=hillshade))
 
-    def zones(self, fdr: float = 0.05, *, of: str = "sensitivity") -> GeoDataFrame:
+    def zones(
+        self, fdr: float = 0.05, *, of: str = "sensitivity", negligible: float = 0.01
+    ) -> GeoDataFrame:
         """Polygons where the response follows or opposes the covariate.
 
         The expected share of their cells whose sensitivity has the other sign is at most `fdr`.
         With ``of="effect"`` it is the sign of the effect. Cells whose `support` is 0 are left out.
+
+        Under a log or probit link, when the maps hold `response`, so are the emptiest cells that
+        together hold the share `negligible` of the expected total, and for a probability also the
+        fullest. The last column, ``attributed``, is the share of a zone's cells where the effect
+        has the zone's sign with probability 0.975, or NaN if the maps lack `p_effect_positive`.
         """
         from geograd.derived.zones import zones
 
-        return zones(self._maps, fdr, of)
+        return zones(self._maps, fdr, of, negligible)
 
     def to_qgis(
         self,

@@ -1,5 +1,6 @@
 """Zones where the sign of a relation is known, with the false-discovery rate controlled."""
 
+from bisect import bisect_right
 from numbers import Real
 
 import geopandas as gpd
@@ -12,6 +13,8 @@ from scipy import ndimage, special
 
 from geograd.common.aliases import Array
 from geograd.common.errors import GeogradError
+from geograd.families import FAMILIES, GAUSSIAN
+from geograd.families.links import IDENTITY, PROBIT, Link
 from geograd.geo.frame import Frame
 from geograd.geo.grid import Grid, grid_of
 from geograd.quantities.definitions import SUPPORT
@@ -25,28 +28,39 @@ _MOST_ERROR = 0.25
 _WIDER = 1.1
 # Rates below a few times the least error could be met by no cell.
 _LEAST_RATE = 0.005
-# All the cells are held at once, at about 30 bytes each.
+# All the cells are held at once, at about 50 bytes each.
 _MOST_CELLS = 40_000_000
 _CHANCE_OF = {"sensitivity": "p_positive", "effect": "p_effect_positive"}
+# The chance at which a 95% interval of the effect just excludes 0.
+_ATTRIBUTED_AT = 0.975
 
 
-def zones(maps: xr.Dataset, fdr: float = 0.05, of: str = "sensitivity") -> gpd.GeoDataFrame:
+def zones(
+    maps: xr.Dataset, fdr: float = 0.05, of: str = "sensitivity", negligible: float = 0.01
+) -> gpd.GeoDataFrame:
     """Polygons where the response follows or opposes the covariate.
 
     Each cell's chance of having the wrong sign is the smaller of ``p_positive`` (or
-    ``p_effect_positive``) and its complement. Cells whose ``support`` is 0 are left out. The others
-    are taken, surest first, while the mean of those chances would stay within `fdr` even for a
-    posterior 10% wider. No cell is taken whose own chance is above 0.25. Stacked maps are treated a
-    group at a time.
+    ``p_effect_positive``) and its complement. Cells whose ``support`` is 0 are left out. So,
+    under a log or probit link, are the emptiest cells that together hold the share `negligible` of
+    the expected total, and for a probability also the fullest. The others are taken, surest first,
+    while the mean of those chances would stay within `fdr` even for a posterior 10% wider. No cell
+    is taken whose own chance is above 0.25. Stacked maps are treated a group at a time.
 
     Returns
     -------
     geopandas.GeoDataFrame
         A row for each connected zone, largest first: ``relation`` ("follows" or "opposes"), ground
         ``area``, the median of `of` under its name, number of ``cells``, and their mean
-        ``error_probability``.
+        ``error_probability``. Last is ``attributed``, the share of its cells where the effect has
+        the zone's sign with probability 0.975, or NaN without ``p_effect_positive``.
     """
     check_rate(fdr)
+    if not (isinstance(negligible, Real) and 0 <= negligible < 0.5):
+        raise GeogradError(
+            f"negligible is a share of the expected total, from 0 to below 0.5. It is"
+            f" {negligible!r}; the usual choice is 0.01, and 0 leaves no ground out."
+        )
     if not isinstance(of, str) or of not in _CHANCE_OF:
         raise GeogradError(f'Zones are of "sensitivity" or of "effect", not of {of!r}.')
     names = [_CHANCE_OF[of], of]
@@ -55,20 +69,29 @@ def zones(maps: xr.Dataset, fdr: float = 0.05, of: str = "sensitivity") -> gpd.G
             f"Zones need {' and '.join(missing)}, which these maps lack. Use a fit with a"
             f" covariate, and fit.maps({[*names, SUPPORT]})."
         )
-    needed = maps[names + [SUPPORT] * (SUPPORT in maps)]
+    needed = maps[names + [n for n in optional_inputs(maps) if n in maps and n not in names]]
     groups = [name for name in needed.dims if name not in ("y", "x")]
     if len(groups) > 1 or not {"y", "x"} <= set(needed.dims):
         raise GeogradError(
             f"Zones need maps over y, x and at most one more dimension, not {tuple(needed.dims)}."
         )
     if not groups:
-        return _one_map(needed, fdr, of)
+        return _one_map(needed, fdr, of, negligible)
     tables = []
     for position, label in enumerate(needed[groups[0]].values):
-        table = _one_map(needed.isel({groups[0]: position}), fdr, of)
+        table = _one_map(needed.isel({groups[0]: position}), fdr, of, negligible)
         table.insert(0, "group" if groups[0] in table else groups[0], np.repeat(label, len(table)))
         tables.append(table)
     return pd.concat(tables, ignore_index=True)
+
+
+def optional_inputs(maps: xr.Dataset) -> list[str]:
+    """The variables that zones use if the maps hold them."""
+    return [SUPPORT, _CHANCE_OF["effect"]] + ["response"] * (_link(maps) is not IDENTITY)
+
+
+def _link(maps: xr.Dataset) -> Link:
+    return FAMILIES.get(maps.attrs.get("family", ""), GAUSSIAN).link
 
 
 def check_rate(fdr: float) -> None:
@@ -80,7 +103,7 @@ def check_rate(fdr: float) -> None:
         )
 
 
-def _one_map(maps: xr.Dataset, fdr: float, of: str) -> gpd.GeoDataFrame:
+def _one_map(maps: xr.Dataset, fdr: float, of: str, negligible: float) -> gpd.GeoDataFrame:
     grid = grid_of(maps)
     if grid.size > _MOST_CELLS:
         raise GeogradError(
@@ -91,6 +114,10 @@ def _one_map(maps: xr.Dataset, fdr: float, of: str) -> gpd.GeoDataFrame:
     positive = maps[_CHANCE_OF[of]].values
     if SUPPORT in maps:
         positive = np.where(maps[SUPPORT].values == 0, np.nan, positive)
+    areas = _ground_areas(grid)
+    if negligible and "response" in maps:
+        left_out = _negligible_cells(maps, areas, np.isfinite(positive), negligible)
+        positive = np.where(left_out, np.nan, positive)
     error = np.maximum(np.minimum(positive, 1 - positive), _LEAST_ERROR)
     taken = error <= _threshold(error, fdr)
     follows, following = ndimage.label(taken & (positive > 0.5))
@@ -98,9 +125,10 @@ def _one_map(maps: xr.Dataset, fdr: float, of: str) -> gpd.GeoDataFrame:
     labels = np.where(opposes > 0, opposes + following, follows)
     cells = pd.DataFrame(
         {
-            "area": _ground_areas(grid, np.nonzero(taken)),
+            "area": areas[taken],
             "median": maps[of].values[taken].astype(float),
             "error": error[taken].astype(float),
+            "attributed": _attributed(maps, taken, positive[taken] > 0.5),
         }
     )
     table = cells.groupby(labels[taken]).agg(
@@ -108,11 +136,48 @@ def _one_map(maps: xr.Dataset, fdr: float, of: str) -> gpd.GeoDataFrame:
         median=("median", "median"),
         cells=("error", "size"),
         error_probability=("error", "mean"),
+        attributed=("attributed", "mean"),
     )
     table = table.rename(columns={"median": of})
     table.insert(0, "relation", np.repeat(["follows", "opposes"], [following, opposing]))
     table = gpd.GeoDataFrame(table, geometry=_outlines(labels, grid), crs=grid.crs)
+    table["attributed"] = table.pop("attributed")  # Programs may take the geometry by position.
     return table.sort_values("cells", ascending=False, kind="stable", ignore_index=True)
+
+
+def _negligible_cells(maps: xr.Dataset, areas: Array, mapped: Array, share: float) -> Array:
+    """Which of the `mapped` cells are all but empty, or for a probability all but full."""
+    link, values = _link(maps), maps["response"].values
+    mapped = mapped & np.isfinite(values)
+    expected, areas = values[mapped].astype(float), areas[mapped]
+    if int(maps.attrs.get("link", 0)):
+        expected = link.response(expected)
+    left_out = np.zeros(mapped.shape, bool)
+    left_out[mapped] = _emptiest(expected, areas, share)
+    if link is PROBIT:
+        left_out[mapped] |= _emptiest(1 - expected, areas, share)
+    return left_out
+
+
+def _emptiest(density: Array, areas: Array, share: float) -> Array:
+    """The cells of lowest density that together hold at most `share` of sum(density * areas).
+
+    Equal cells go in or out together, so order cannot matter.
+    """
+    amounts, levels = density * areas, np.unique(density)
+    # The highest level is never left out, even where the total is 0.
+    count = bisect_right(
+        levels[:-1], share * amounts.sum(), key=lambda level: amounts.sum(where=density <= level)
+    )
+    return density <= (levels[count - 1] if count else -np.inf)
+
+
+def _attributed(maps: xr.Dataset, taken: Array, follows: Array) -> Array:
+    """For each cell taken, 1 if the effect surely has the sign of its zone, and else 0."""
+    if _CHANCE_OF["effect"] not in maps:
+        return np.full(follows.shape, np.nan)
+    positive = maps[_CHANCE_OF["effect"]].values[taken]
+    return (np.where(follows, positive, 1 - positive) >= _ATTRIBUTED_AT).astype(float)
 
 
 def _threshold(error: Array, fdr: float) -> float:
@@ -122,13 +187,15 @@ def _threshold(error: Array, fdr: float) -> float:
     return float(levels[np.cumsum(cautious * counts) <= fdr * np.cumsum(counts)].max(initial=0))
 
 
-def _ground_areas(grid: Grid, cells: tuple[Array, ...]) -> Array:
-    """A projection's scale varies slowly, so it is interpolated from a small lattice."""
+def _ground_areas(grid: Grid) -> Array:
+    """Of every cell. A projection's scale varies slowly, so it is interpolated from a lattice."""
     side = 65
     x, y = np.meshgrid(*(np.linspace(axis[0], axis[-1], side) for axis in (grid.x, grid.y)))
     scale = Frame.around(grid.crs, grid.bounds).area_scale(np.c_[x.ravel(), y.ravel()])
-    at = [i * ((side - 1) / max(size - 1, 1)) for i, size in zip(cells, grid.shape, strict=True)]
-    scale = ndimage.map_coordinates(scale.reshape(side, side), at, order=1, mode="nearest")
+    steps = np.diag([(side - 1) / max(size - 1, 1) for size in grid.shape])
+    scale = ndimage.affine_transform(
+        scale.reshape(side, side), steps, output_shape=grid.shape, order=1, mode="nearest"
+    )
     return scale * grid.dx * grid.dy
 
 

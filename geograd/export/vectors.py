@@ -117,7 +117,8 @@ def _tidy(
     )
     data = pd.DataFrame(frame.drop(columns=frame.geometry.name)).reset_index(drop=True)
     if group is not None and "relation" in data and "zone" in data:
-        labels["zone"] = data.pop("zone")  # Programs may take the earlier columns by position.
+        # Programs may take the earlier columns by position.
+        labels |= {name: data.pop(name) for name in ("zone", "attributed") if name in data}
         data = data.drop(columns="group", errors="ignore")
     taken = {"fid", "geom", "geometry", *labels}
     data.columns = [unique(str(name) or "unnamed", taken) for name in data.columns]

@@ -6,13 +6,17 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from geograd.common.errors import GeogradError, warn
 from geograd.derived.groups import Fitted, Groups, first_member, maps_of
-from geograd.plots.preview import Preview
+from geograd.derived.zones import optional_inputs
+from geograd.plots.labels import Attrs
+from geograd.plots.preview import ZONE_INPUTS, Preview
 from geograd.plots.relief import gradient_names, gradient_of, hillshade, steep
 from geograd.plots.terrain import is_terrain
 from geograd.plots.units import with_area_unit
 from geograd.plots.wording import Wording
 from geograd.quantities.definitions import SUPPORT
+from geograd.quantities.directions import undescribed
 
 
 def fit_attrs(fit: Fitted | None) -> dict[str, Any]:
@@ -44,6 +48,30 @@ def completed(maps: xr.Dataset, fit: Fitted | None) -> xr.Dataset:
     if part is not None and SUPPORT in first.quantities and SUPPORT not in held:
         maps = _joined(maps, maps_of(part, SUPPORT, like=maps), [SUPPORT])
     return maps
+
+
+def map_options(attrs: Attrs) -> dict[str, Any]:
+    """The options with which a set of maps was made, apart from the scale."""
+    return {
+        "direction": undescribed(attrs.get("direction", "uphill")),
+        "link": bool(attrs.get("link")),
+        "level": float(attrs.get("level", 0.95)),
+    }
+
+
+def zone_inputs(maps: xr.Dataset, fit: Fitted | None, fdr: float | None) -> dict[str, xr.Variable]:
+    """What the zones of these maps use and the maps lack, computed from the fit."""
+    part = None if fit is None else mapped_part(fit, maps)
+    missing = [name for name in optional_inputs(maps) if name not in maps]
+    if part is None or fdr is None or not missing or any(n not in maps for n in ZONE_INPUTS):
+        return {}
+    scale = maps.attrs.get("scale") or None
+    try:
+        extra = maps_of(part, missing, maps, scale=scale, **map_options(maps.attrs))
+    except GeogradError as error:
+        warn(f"The zones were made without the maps of {' and '.join(missing)}. {error}")
+        return {}
+    return {name: extra[name].variable for name in missing}
 
 
 def _joined(maps: xr.Dataset, extra: xr.Dataset, names: list[str]) -> xr.Dataset:

@@ -18,7 +18,7 @@ from geograd.common.aliases import Array
 from geograd.common.errors import GeogradError, warn
 from geograd.common.progress import task
 from geograd.common.threads import behind, worker_count
-from geograd.derived.zones import check_rate, zones
+from geograd.derived.zones import check_rate, optional_inputs, zones
 from geograd.geo.grid import Grid, grid_of
 from geograd.plots.labels import QUANTITIES, unit_text
 from geograd.plots.scales import Scale, scale_for
@@ -30,12 +30,13 @@ WINDOW = 1024
 PREVIEW_CELLS = 600_000
 """More than the pixels of a panel, so that thinning does not show."""
 ZONE_CELLS = 16_000_000
-"""Zones need a whole map in memory, and at this size their inputs take 200 MB."""
+"""Zones need a whole map in memory, and at this size their inputs take 320 MB."""
 ENDS = ("_lower", "_upper")
 NUMBERED_ZONES = 10
 """How many of the largest zones have their number on maps, and a row in the report."""
+ZONE_INPUTS = ("p_positive", "sensitivity")
+"""Maps that hold these get zones."""
 
-_ZONE_INPUTS = ("p_positive", "sensitivity")
 _WITH_INTERVALS = ("response", "covariate", "response_slope", "sensitivity", "effect")
 
 # Dask's chunks are 512 cells wide, so a window makes four tasks. A batch of windows is held whole.
@@ -86,7 +87,7 @@ class Preview:
     zones : geopandas.GeoDataFrame or None
         Numbered in `zone` from the largest, within each group.
     zone_cells : dict
-        For each group, the cells among which zones were sought: those that are supported.
+        For each group, the number of supported cells, of which the zones are a share.
     shade : array or None
         The hillshade to draw the maps over.
     """
@@ -212,19 +213,28 @@ def check_fdr(fdr: float | None) -> None:
         check_rate(fdr)
 
 
-def gather(maps: xr.Dataset, *, fdr: float | None = None, sink: Sink | None = None) -> Preview:
-    """Compute north-up maps once, window by window, and show each window to `sink`."""
-    grid, parts = grid_of(maps), split(maps)
+def gather(
+    maps: xr.Dataset,
+    *,
+    fdr: float | None = None,
+    sink: Sink | None = None,
+    for_zones: Mapping[str, xr.Variable] | None = None,
+) -> Preview:
+    """Compute north-up maps once, window by window, and show each window to `sink`.
+
+    The variables `for_zones` serve the zones alone, and are not kept.
+    """
+    grid, parts, shown = grid_of(maps), split(maps.assign(for_zones or {})), split(maps)
     pieces = list(windows(grid))
     cells = min(PREVIEW_CELLS, 4 * PREVIEW_CELLS // len(parts))
     sheets, intervals, zone_tables, zone_cells = {}, {}, {}, {}
     with task("Computing maps", len(parts) * len(pieces)) as advance, behind() as later:
         for group, part in parts.items():
-            zoned = fdr is not None and all(name in part for name in _ZONE_INPUTS)
-            sheets[group] = Thinned(grid, map_names(part), cells)
+            zoned = fdr is not None and all(name in part for name in ZONE_INPUTS)
+            sheets[group] = Thinned(grid, map_names(shown[group]), cells)
             limits = (name + end for name in _WITH_INTERVALS for end in ENDS)
             intervals[group] = Thinned(grid, (name for name in limits if name in part), cells)
-            inputs = [name for name in (*_ZONE_INPUTS, SUPPORT) if zoned and name in part]
+            inputs = [n for n in (*ZONE_INPUTS, *optional_inputs(maps)) if zoned and n in part]
             fine = Thinned(grid, inputs, ZONE_CELLS)
             for window, block in zip(pieces, _blocks(part, pieces), strict=True):
                 for kept in (sheets[group], intervals[group], fine):
@@ -282,7 +292,9 @@ def _zones(fine: Thinned, maps: xr.Dataset, grid: Grid, fdr: float) -> gpd.GeoDa
     variables = {name: (values, dict(maps[name].attrs)) for name, values in fine.values.items()}
     attrs = {key: value for key, value in maps.attrs.items() if key != "group_dimension"}
     table = zones(fine.grid.dataset(variables, attrs), fdr)
-    return table.assign(zone=table["area"].rank(method="first", ascending=False).astype(int))
+    numbers = table["area"].rank(method="first", ascending=False).astype(int)
+    table.insert(table.columns.get_loc("attributed"), "zone", numbers)
+    return table
 
 
 def _joined(tables: dict[Group, gpd.GeoDataFrame]) -> gpd.GeoDataFrame | None:

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import replace
-from typing import Any
 
 import xarray as xr
 
@@ -10,11 +9,10 @@ from geograd.common.errors import GeogradError, warn
 from geograd.derived.groups import Fitted, Groups, first_member, maps_of, members
 from geograd.geo.grid import Grid
 from geograd.mapping.averaging.scales import cell_width, shared_auto_scale, widest_scale
-from geograd.plots.labels import Attrs, round_number
-from geograd.plots.presentation import mapped_part, shown_like
+from geograd.plots.labels import round_number
+from geograd.plots.presentation import map_options, mapped_part, shown_like
 from geograd.plots.preview import Preview, gather, north_up
 from geograd.quantities.definitions import SUPPORT
-from geograd.quantities.directions import undescribed
 from geograd.report.results import Results
 
 _OF_EACH_GROUP = ("response", "sensitivity", "p_positive", "effect", "p_effect_positive")
@@ -22,7 +20,7 @@ BROAD_MAPS = (*_OF_EACH_GROUP, "covariate", "response_slope", "discrepancy")
 """The main maps. Groups get fewer, since each map is then made many times."""
 
 _FOR_ARROWS = ("response_bearing", "covariate_dx", "covariate_dy")
-_SIGN = ("sensitivity", "p_positive", SUPPORT)
+_SIGN = ("sensitivity", "p_positive", "response", "p_effect_positive", SUPPORT)
 
 # Each of the three scales is this many times the last, which is enough for the maps to differ.
 _STEP = 3
@@ -45,20 +43,13 @@ def broad_maps(maps: xr.Dataset, fit: Fitted | None) -> xr.Dataset | None:
         if scale <= _cell_and_extent(part)[0]:
             return None
         arrows = [name for name in _FOR_ARROWS if name in maps and not isinstance(part, Groups)]
-        broad = north_up(maps_of(part, names + arrows, maps, scale=scale, **_asked(maps.attrs)))
+        broad = north_up(
+            maps_of(part, names + arrows, maps, scale=scale, **map_options(maps.attrs))
+        )
     except GeogradError as error:
         warn(f"The maps at a broader scale were left out. {error}")
         return None
     return broad.assign({SUPPORT: maps[SUPPORT].variable}) if SUPPORT in maps else broad
-
-
-def _asked(attrs: Attrs) -> dict[str, Any]:
-    """The options with which a set of maps was made."""
-    return {
-        "direction": undescribed(attrs.get("direction", "uphill")),
-        "link": bool(attrs.get("link")),
-        "level": float(attrs.get("level", 0.95)),
-    }
 
 
 def _cell_and_extent(fit: Fitted) -> tuple[float, float]:
@@ -92,7 +83,9 @@ def signs(results: Results) -> list[Preview]:
     for scale in set(scales) - set(by_scale):
         grid = _coarser(lead.grid) if scale else lead.sheets[None].grid
         try:
-            maps = maps_of(fit, _SIGN, grid.dataset({}), scale=scale or None, **_asked(lead.attrs))
+            maps = maps_of(
+                fit, _SIGN, grid.dataset({}), scale=scale or None, **map_options(lead.attrs)
+            )
         except GeogradError as error:
             warn(f"The report does not compare scales. {error}")
             return []

@@ -11,8 +11,8 @@ from geograd.checks.outcome import ModelCheck
 from geograd.checks.validation import validate
 from geograd.common.errors import GeogradError, warn
 from geograd.derived.groups import Fitted, Groups
-from geograd.plots.presentation import fit_attrs, presented, shown_like
-from geograd.plots.preview import Group, Sink, check_fdr, gather
+from geograd.plots.presentation import fit_attrs, presented, shown_like, zone_inputs
+from geograd.plots.preview import Group, Preview, Sink, check_fdr, gather
 from geograd.plots.wording import Wording
 from geograd.report.results import Results
 
@@ -76,7 +76,7 @@ class Contents:
     ) -> Results:
         """Compute `maps` and `broad` once, showing each window to their `sinks`."""
         checks = self._checks()
-        preview = presented(gather(maps, fdr=self.fdr, sink=sinks[0]), self.fit, self.wording)
+        preview = presented(self._preview(maps, sinks[0]), self.fit, self.wording)
         results = Results(
             preview,
             names,
@@ -88,8 +88,12 @@ class Contents:
         )
         if broad is None:
             return results
-        averaged = shown_like(gather(broad, fdr=self.fdr, sink=sinks[1]), preview)
+        averaged = shown_like(self._preview(broad, sinks[1]), preview)
         return replace(results, broad=replace(averaged, shade=preview.shade))
+
+    def _preview(self, maps: xr.Dataset, sink: Sink | None) -> Preview:
+        for_zones = zone_inputs(maps, self.fit, self.fdr)
+        return gather(maps, fdr=self.fdr, sink=sink, for_zones=for_zones)
 
     def _checks(self) -> dict[Group, ModelCheck]:
         """A check that cannot be made does not cost the results."""

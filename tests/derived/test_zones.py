@@ -6,6 +6,7 @@ import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
+from scipy.special import ndtri
 
 from geograd import GeogradError
 from geograd.derived.zones import zones
@@ -122,3 +123,85 @@ def test_zones_of_the_effect_follow_its_own_sign():
         SMALL.spgrad.zones(of="effect")
     with pytest.raises(GeogradError, match="not of 'slope'"):
         maps.spgrad.zones(of="slope")
+
+
+def with_response(response, family, link=0, **grid):
+    """Maps whose sign is sure everywhere."""
+    response = np.atleast_2d(np.array(response, "float32"))
+    maps = maps_of(np.ones(response.shape), **grid)
+    return maps.assign(response=(("y", "x"), response)).assign_attrs(family=family, link=link)
+
+
+def covered(maps, **options):
+    """Which cells lie in a zone."""
+    x, y = np.meshgrid(maps.x, maps.y)
+    return shapely.contains_xy(maps.spgrad.zones(**options).union_all(), x, y).ravel().tolist()
+
+
+# Of a total of 1,000, the three emptiest hold 9 and the four emptiest 20.
+DENSITY = [500, 1, 480, 3, 11, 5]
+
+
+@pytest.mark.parametrize("family", ["lgcp", "poisson", "negbin", "lognormal"])
+def test_the_emptiest_ground_is_left_out_under_a_log_link(family):
+    for maps in (with_response(DENSITY, family), with_response(np.log(DENSITY), family, link=1)):
+        assert covered(maps) == [1, 0, 1, 0, 1, 0]
+        assert covered(maps, negligible=0.005) == [1, 0, 1, 0, 1, 1]
+        assert all(covered(maps, negligible=0))
+
+
+def test_no_ground_is_negligible_under_the_identity_link_or_without_the_response():
+    assert all(covered(with_response(DENSITY, "gaussian")))
+    assert all(covered(with_response(DENSITY, "poisson").drop_vars("response")))
+
+
+@pytest.mark.parametrize("family", ["probit", "binomial"])
+def test_a_probability_loses_its_fullest_ground_too(family):
+    chance = np.array([0.001, 0.02, 0.1, 0.5, 0.9, 0.98, 0.999])
+    for maps in (with_response(chance, family), with_response(ndtri(chance), family, link=1)):
+        assert covered(maps) == [0, 0, 1, 1, 1, 0, 0]
+
+
+def test_extrapolation_is_no_part_of_the_total():
+    maps = with_response([*DENSITY, 1e9], "poisson")
+    maps["support"] = ("y", "x"), [[1] * 6 + [0]]
+    assert covered(maps) == [1, 0, 1, 0, 1, 0, 0]
+
+
+def test_the_total_weighs_cells_by_their_ground_area():
+    # The top row, at 75 degrees north, holds 2.2% of the sum of the values but 0.7% of the total.
+    maps = with_response([[0.09], [1], [1], [1], [1]], "lgcp", crs=4326, corner=(0, 82.5), size=15)
+    assert covered(maps) == [0, 1, 1, 1, 1]
+
+
+@given(arrays(int, (5, 6), elements=st.integers(0, 12)), st.floats(0, 0.3))
+def test_as_much_is_left_out_as_the_share_allows_and_no_more(powers, share):
+    density = 2.0 ** powers.ravel()
+    kept = np.array(covered(with_response(2.0**powers, "lgcp"), negligible=share))
+    assert density[~kept].sum() <= share * density.sum() * (1 + 1e-9)
+    assert density[density <= density[kept].min()].sum() > share * density.sum() * (1 - 1e-9)
+
+
+def test_attributed_is_the_share_where_the_effect_surely_agrees():
+    maps = maps_of([[1, 1, 1, 1, 0.5, 0, 0, 0]])
+    assert zones(maps).attributed.isna().all()
+    chance = np.array([[0.975, 0.97, 0.0, 0.5, 1, 0.025, 0.0, 1]], "float32")
+    found = zones(maps.assign(p_effect_positive=(("y", "x"), chance)))
+    assert list(found)[-2:] == ["geometry", "attributed"]
+    assert found.attributed.tolist() == pytest.approx([1 / 4, 2 / 3])
+
+
+def test_each_group_has_its_own_total_also_when_read_from_disk(tmp_path):
+    parts = [with_response(np.log(DENSITY) + shift, "lgcp", link=1) for shift in (0, 9)]
+    parts = [part.assign(p_effect_positive=part.p_positive * i) for i, part in enumerate(parts)]
+    xr.concat(parts, "species").assign_coords(species=["a", "b"]).to_netcdf(tmp_path / "maps.nc")
+    with xr.open_dataset(tmp_path / "maps.nc") as maps:
+        found = maps.spgrad.zones().groupby("species")
+    assert found.cells.sum().tolist() == [3, 3]
+    assert found.attributed.mean().tolist() == [0, 1]
+
+
+@pytest.mark.parametrize("negligible", [-0.1, 0.5, 1, np.nan, None, "0.01"])
+def test_a_senseless_negligible_share_is_refused(negligible):
+    with pytest.raises(GeogradError, match="negligible is a share"):
+        SMALL.spgrad.zones(negligible=negligible)
