@@ -156,9 +156,9 @@ def exact_draws(fit: geograd.Fit, raster: xr.DataArray, repeats: int) -> dict[st
     x = x[..., rng.permutation(x.shape[-1])]
     for j, coefficients in enumerate(beta):
         value, trend = x[:, 0, j], analysis.trend
-        z[:, 0, j] += coefficients[0] + trend.columns(value, xy) @ coefficients
-        z[:, 1:, j] += (trend.effects(value, xy) @ coefficients)[:, None] * x[:, 1:, j]
-        z[:, 1:, j] += (trend.drifts(value, xy) @ coefficients).T
+        z[:, 0, j] += coefficients[0] + trend.columns("covariate", value, xy) @ coefficients
+        z[:, 1:, j] += (trend.effects("covariate", value, xy) @ coefficients)[:, None] * x[:, 1:, j]
+        z[:, 1:, j] += (trend.spatial_gradients("covariate", value, xy) @ coefficients).T
     stacked = np.concatenate([z, x], axis=1).transpose(1, 2, 0).reshape(6, -1, *raster.shape)
     return dict(zip(PARTS, stacked, strict=True))
 

@@ -40,7 +40,7 @@ def of_the_effect(posterior: Posterior, residuals_bend: bool) -> tuple[list[Faul
     The field takes up much of a curve, which leaves little in the residuals. So the Bayes factor
     for a curve, which was weighed against the field, counts too.
     """
-    name = Curve.name
+    name = Curve.symbol
     if name in posterior.trend:
         sentence = (
             "The errors change with the covariate, in spite of the curve. It may stand for "

@@ -110,7 +110,10 @@ def _scores(left_out: LeftOut, values: Array) -> Array:
     # Given the level and spread of the fitted values, they suit the fitted priors too.
     stretch = data.values[rows].std() / (values[rows].std() or 1)
     values = data.values[rows].mean() + stretch * (values - values[rows].mean())
-    problem = replace(left_out.problem, data=replace(data, family=GAUSSIAN, values=values))
+    problem = replace(
+        left_out.problem,
+        data=replace(data, family=GAUSSIAN, response=replace(data.response, values=values)),
+    )
     other = replace(left_out, problem=problem)
     mean, variance = cavity(other.sites)
     sd = np.sqrt(variance + other.theta.tau2)

@@ -24,6 +24,7 @@ from geograd.geo.places import Places
 from geograd.gp.solvers.dense import DENSE_SITES
 from geograd.inference.problem import Data, Problem
 from geograd.inference.quadrature import NormalPrior
+from geograd.terms import COVARIATE_SURFACE
 
 
 def validate(analysis: Analysis, blocks: int | None, quick: bool = False) -> ModelCheck:
@@ -47,7 +48,7 @@ def _of_pattern(analysis: Analysis, quick: bool) -> ModelCheck:
     predictors = Predictors(response.adjustments, analysis.covariate)
     cells = pattern_cells(frame, analysis.grid, analysis.window, predictors, observed.survey)
     posterior, data = response.posterior, cells.data(analysis.family, frame, observed.xy)
-    design = posterior.trend.design(data.fixed, data.covariate, data.sites)
+    design = posterior.trend.design(data.fixed, data.inputs, data.sites)
     local = replace(response.local(Places.on(frame, cells.grid, cells.index)), design=design)
     moments = (local.values(slice(start, start + 2048)) for start in range(0, len(design), 2048))
     rate = np.concatenate([np.exp(mean + variance / 2).mean(axis=1) for mean, variance in moments])
@@ -154,13 +155,12 @@ def _layer(
 def _problem(analysis: Analysis) -> tuple[Problem, Array]:
     """The response's problem again, its parameters fixed at their medians, and the rows it uses."""
     response, observed, frame = analysis.response, analysis.observed, analysis.frame
-    assert response is not None and observed is not None and observed.values is not None
+    assert response is not None and observed is not None and observed.response is not None
     known = Predictors(response.adjustments, analysis.covariate).at(Places(frame, observed.xy))
     posterior, family = response.posterior, analysis.family
-    values = family.working(observed.values)
-    data = Data(
-        family, frame.to_plane(observed.xy), values, known.fixed, known.covariate, observed.sizes
-    )
+    working = replace(observed.response, values=family.working(observed.response.values))
+    inputs = {} if known.covariate is None else {COVARIATE_SURFACE: known.covariate}
+    data = Data(family, frame.to_plane(observed.xy), working, known.fixed, inputs)
     medians = {name: float(np.median(draws)) for name, draws in posterior.parameters.items()}
     priors = {column: NormalPrior(mean, sd) for column, (mean, sd, _) in enumerate(observed.prior)}
     with collected():  # The fit has said what it counted once.

@@ -26,7 +26,7 @@ from geograd.fitted import Fit, Fits
 from geograd.fitted.entry import fit_each
 from geograd.fitting.analysis import Analysis
 from geograd.fitting.early import checking_grid
-from geograd.fitting.naming import WORDS
+from geograd.fitting.metadata import WORDS, Metadata
 from geograd.fitting.options import positive
 from geograd.geo.frame import Frame
 from geograd.geo.grid import Grid, grid_of
@@ -193,7 +193,9 @@ def _scale_planned(scale: float | str | None) -> AbstractContextManager[None]:
 
     def check(frame: Frame, grid: Grid) -> None:
         if not is_auto(scale):  # A width is judged by the ground alone, with no surfaces.
-            checked_scale(Analysis(frame, grid, None, None, None, None, {}, ()), scale)
+            checked_scale(
+                Analysis(frame, grid, None, None, {}, None, Metadata("", "", 0, ""), ()), scale
+            )
 
     return checking_grid(check)
 

@@ -17,6 +17,7 @@ from geograd.gp.numerics.interpolation import interpolator
 from geograd.gp.numerics.partition import partition
 from geograd.gp.solvers.banded import BandedSolver
 from geograd.gp.solvers.dense import DENSE_SITES, DRAW_JITTER
+from geograd.terms import COVARIATE_SURFACE
 
 # Larger ground is thinned to about this many places. A tenth of them fix a mean to 0.07 sd.
 _SITES, _CELLS = 2000, 5000
@@ -60,7 +61,9 @@ def ground_draws(analysis: Analysis) -> tuple[Array, Array]:
             posterior.field, ground.xy, np.random.default_rng(analysis.attrs["seed"])
         )
         rest += fixed @ posterior.ensemble[:, : fixed.shape[1]].T
-        terms = posterior.trend.columns(ground.x, ground.xy) @ posterior.ensemble.T
+        terms = (
+            posterior.trend.columns(COVARIATE_SURFACE, ground.x, ground.xy) @ posterior.ensemble.T
+        )
     return rest + terms, rest.mean(axis=0)
 
 

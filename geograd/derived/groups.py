@@ -27,6 +27,7 @@ from geograd.mapping.averaging.scales import is_auto, shared_auto_scale
 from geograd.mapping.evaluation import Request
 from geograd.mapping.maps import make_maps
 from geograd.quantities.definitions import CURVATURE, QUANTITIES, variables
+from geograd.terms import COVARIATE_SURFACE
 
 MOST_GROUPS, _MOST_BYTES = 1000, 4e9
 # Of a field's values. Its table is three to five times as large, and takes a second to make.
@@ -171,7 +172,7 @@ def _attempt(
         with serial_blas:
             field.prepare()  # Here, it has a process to itself.
     review = None if check is None else _reviewed(forgetful(fit), check)
-    return replace(fit, covariate=None), review
+    return replace(fit, inputs={}), review
 
 
 def _reviewed(fit: Analysis, check: Check) -> Review | None:
@@ -195,7 +196,7 @@ def _reunited(fit: Analysis, study: Study) -> Analysis:
         frame=study.frame,
         window=study.window,
         response=replace(fit.response, adjustments=adjustments),
-        covariate=study.surface,
+        inputs={} if study.surface is None else {COVARIATE_SURFACE: study.surface},
         observed=replace(fit.observed, survey=survey),
     )
 

@@ -16,6 +16,7 @@ from geograd.derived.ground import ground_of
 from geograd.families.links import Link
 from geograd.fitting.analysis import Analysis
 from geograd.quantities.summaries import quantiles
+from geograd.terms import COVARIATE_SURFACE
 
 Kind = Literal["rises", "falls", "peaks", "dips", "levels_off", "unclear"]
 
@@ -196,7 +197,7 @@ def _effect_range(analysis: Analysis) -> tuple[float, float] | None:
         return None
     typical = posterior.ensemble.mean(axis=0)
     local = sum(t.effects(ground.x, ground.xy) @ typical[trend.span(t.name)] for t in varying)
-    whole = trend.effects(ground.x, ground.xy) @ typical
+    whole = trend.effects(COVARIATE_SURFACE, ground.x, ground.xy) @ typical
     if np.std(local) < _VARIATION * np.abs(whole).mean():
         return None
     low, high = np.quantile(local + posterior.beta1.mean(), [0.05, 0.95]).tolist()

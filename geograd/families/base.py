@@ -12,6 +12,7 @@ from geograd.common.priors import Prior
 from geograd.families.likelihood import Likelihood
 from geograd.families.links import Link
 from geograd.families.predictive import Predictive, Values
+from geograd.families.response import Response
 
 __all__ = ["Family", "Predictive", "Remedy", "Values"]
 
@@ -65,7 +66,7 @@ class Family(ABC):
     """The prior mean of the field's sd, in units of `scale`."""
 
     @abstractmethod
-    def likelihood(self, values: Array, sizes: Array, parameters: Values) -> Likelihood:
+    def likelihood(self, response: Response, parameters: Values) -> Likelihood:
         """For the `working` values."""
 
     @abstractmethod
@@ -100,12 +101,13 @@ class Family(ABC):
         """A typical size for the variation in Z."""
         return 1.0
 
-    def coefficient_priors(self, values: Array, sizes: Array) -> tuple[float, float, float]:
+    def coefficient_priors(self, response: Response) -> tuple[float, float, float]:
         """The mean and sd of the intercept's prior, and the sd of an effect per sd of its column.
 
         On a log or probit scale, 2.5 allows any effect that is met in practice.
         """
-        return float(self.link.linked(np.maximum(values.sum() / sizes.sum(), 1e-300))), 5.0, 2.5
+        rate = response.values.sum() / response.weights.sum()
+        return float(self.link.linked(np.maximum(rate, 1e-300))), 5.0, 2.5
 
     def priors(self, scale: float, least_noise: float) -> dict[str, Prior | float]:
         """A default prior for each of `parameters`."""

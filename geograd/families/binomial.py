@@ -12,6 +12,7 @@ from geograd.families.base import Predictive, Remedy, Values
 from geograd.families.concave import ConcaveLikelihood
 from geograd.families.likelihood import Likelihood, PseudoData
 from geograd.families.probit import Probit, hazard
+from geograd.families.response import Response
 
 
 class Binomial(Probit):
@@ -31,8 +32,8 @@ class Binomial(Probit):
         )
     }
 
-    def likelihood(self, values: Array, sizes: Array, parameters: Values) -> Likelihood:
-        return _BinomialLikelihood(values, sizes)
+    def likelihood(self, response: Response, parameters: Values) -> Likelihood:
+        return _BinomialLikelihood(response.values, response.weights)
 
     def draw(self, z: Array, sizes: Array, parameters: Values, rng: np.random.Generator) -> Array:
         return rng.binomial(sizes.astype(np.int64), special.ndtr(z))

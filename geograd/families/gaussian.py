@@ -11,6 +11,7 @@ from geograd.common.priors import Prior, variance_prior
 from geograd.families.base import Family, Predictive, Remedy, Values
 from geograd.families.likelihood import Likelihood, PseudoData, Solved
 from geograd.families.links import IDENTITY, Link
+from geograd.families.response import Response
 from geograd.gp.solvers.base import JITTER
 
 
@@ -61,8 +62,8 @@ class Gaussian(Family):
     }
     effort = 1.5
 
-    def likelihood(self, values: Array, sizes: Array, parameters: Values) -> Likelihood:
-        return NormalLikelihood(values, parameters["tau2"] + JITTER * parameters["sigma2"])
+    def likelihood(self, response: Response, parameters: Values) -> Likelihood:
+        return NormalLikelihood(response.values, parameters["tau2"] + JITTER * parameters["sigma2"])
 
     def draw(self, z: Array, sizes: Array, parameters: Values, rng: np.random.Generator) -> Array:
         return rng.normal(z, np.sqrt(parameters["tau2"]))
@@ -73,9 +74,10 @@ class Gaussian(Family):
     def scale(self, values: Array) -> float:
         return float(values.std())
 
-    def coefficient_priors(self, values: Array, sizes: Array) -> tuple[float, float, float]:
+    def coefficient_priors(self, response: Response) -> tuple[float, float, float]:
         # Ten times the spread of the data is flat, for all that the likelihood can tell.
-        return float(values.mean()), 10 * self.scale(values), 10 * self.scale(values)
+        width = 10 * self.scale(response.values)
+        return float(response.values.mean()), width, width
 
     def priors(self, scale: float, least_noise: float) -> dict[str, Prior | float]:
         return {"tau2": variance_prior(scale / 2, least_noise)}

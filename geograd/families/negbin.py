@@ -12,6 +12,7 @@ from geograd.families.base import Remedy, Values
 from geograd.families.concave import ConcaveLikelihood
 from geograd.families.likelihood import Likelihood
 from geograd.families.poisson import Poisson
+from geograd.families.response import Response
 
 _SCATTER = 0.7
 """The prior mean of ``1 / sqrt(size)``, the coefficient of variation that is added to Poisson's.
@@ -26,8 +27,10 @@ class NegativeBinomial(Poisson):
     remedies: ClassVar[Mapping[str, Remedy]] = {"wide": Poisson.remedies["wide"]}
     effort = 5.0
 
-    def likelihood(self, values: Array, sizes: Array, parameters: Values) -> Likelihood:
-        return _NegativeBinomialLikelihood(values, sizes, parameters["negbin_size"])
+    def likelihood(self, response: Response, parameters: Values) -> Likelihood:
+        return _NegativeBinomialLikelihood(
+            response.values, response.weights, parameters["negbin_size"]
+        )
 
     def draw(self, z: Array, sizes: Array, parameters: Values, rng: np.random.Generator) -> Array:
         size = parameters["negbin_size"]

@@ -17,6 +17,7 @@ from geograd.common.errors import GeogradError
 from geograd.families.base import Family, Predictive, Remedy, Values
 from geograd.families.likelihood import LEAST_PRECISION, Likelihood, PseudoData, Solved
 from geograd.families.links import LOG
+from geograd.families.response import Response
 
 _REUSES = 10
 """Steps with one factorisation, which costs as much as ten of them or more."""
@@ -52,8 +53,8 @@ class Poisson(Family):
         ),
     }
 
-    def likelihood(self, values: Array, sizes: Array, parameters: Values) -> Likelihood:
-        return PoissonLikelihood(values, sizes)
+    def likelihood(self, response: Response, parameters: Values) -> Likelihood:
+        return PoissonLikelihood(response.values, response.weights)
 
     def draw(self, z: Array, sizes: Array, parameters: Values, rng: np.random.Generator) -> Array:
         if (highest := np.max(z + np.log(sizes))) > 40:

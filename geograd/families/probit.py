@@ -17,6 +17,7 @@ from geograd.families.base import Family, Predictive, Values
 from geograd.families.likelihood import LEAST_PRECISION, Likelihood, PseudoData, Solved, cavity
 from geograd.families.links import PROBIT
 from geograd.families.propagation import Matched, Propagated, from_tilted
+from geograd.families.response import Response
 
 
 class _BinaryPredictive(Predictive):
@@ -46,8 +47,8 @@ class Probit(Family):
     effort = 12.0
     field_sd = 1.0  # An sd of 1 already takes a probability from 2% to 98%.
 
-    def likelihood(self, values: Array, sizes: Array, parameters: Values) -> Likelihood:
-        return ProbitLikelihood(values)
+    def likelihood(self, response: Response, parameters: Values) -> Likelihood:
+        return ProbitLikelihood(response.values)
 
     def draw(self, z: Array, sizes: Array, parameters: Values, rng: np.random.Generator) -> Array:
         return (rng.normal(z) > 0).astype(int)
@@ -63,8 +64,8 @@ class Probit(Family):
                 'family, such as "binomial" for successes out of several trials.'
             )
 
-    def coefficient_priors(self, values: Array, sizes: Array) -> tuple[float, float, float]:
-        share = np.clip(values.sum() / sizes.sum(), 0.001, 0.999)
+    def coefficient_priors(self, response: Response) -> tuple[float, float, float]:
+        share = np.clip(response.values.sum() / response.weights.sum(), 0.001, 0.999)
         return float(special.ndtri(share)), 2.5, 2.5
 
     def surface_name(self, name: str, linked: bool, event: str | None = None) -> str:

@@ -18,6 +18,7 @@ from geograd.families.base import Predictive, Remedy, Values
 from geograd.families.gaussian import Gaussian
 from geograd.families.likelihood import Likelihood, PseudoData, Solved, cavity
 from geograd.families.propagation import Matched, Propagated, divergence, from_tilted, scaled
+from geograd.families.response import Response
 
 _LEAST_NOISE = 1e-7
 """As a share of the field's variance. With less, a cavity is lost in rounding."""
@@ -72,9 +73,9 @@ class Student(Gaussian):
     resists_outliers = True
     effort = 8.0
 
-    def likelihood(self, values: Array, sizes: Array, parameters: Values) -> Likelihood:
+    def likelihood(self, response: Response, parameters: Values) -> Likelihood:
         noise = max(parameters["tau2"], _LEAST_NOISE * parameters["sigma2"])
-        return _StudentLikelihood(values, noise, parameters["student_df"])
+        return _StudentLikelihood(response.values, noise, parameters["student_df"])
 
     def draw(self, z: Array, sizes: Array, parameters: Values, rng: np.random.Generator) -> Array:
         return z + np.sqrt(parameters["tau2"]) * rng.standard_t(parameters["student_df"], z.shape)
@@ -88,8 +89,8 @@ class Student(Gaussian):
     def scale(self, values: Array) -> float:
         return super().scale(_fenced(values))
 
-    def coefficient_priors(self, values: Array, sizes: Array) -> tuple[float, float, float]:
-        return super().coefficient_priors(_fenced(values), sizes)
+    def coefficient_priors(self, response: Response) -> tuple[float, float, float]:
+        return super().coefficient_priors(Response(_fenced(response.values)))
 
     def priors(self, scale: float, least_noise: float) -> dict[str, Prior | float]:
         def log_density(freedom: Array) -> Array:

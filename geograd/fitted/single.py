@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from types import MappingProxyType
 from typing import Any
@@ -16,7 +16,7 @@ from geograd.checks import validation
 from geograd.common.aliases import PathLike
 from geograd.derived import curves, layers, wombling
 from geograd.fitted.validation import Validation
-from geograd.fitting import naming, parameters
+from geograd.fitting import parameters
 from geograd.fitting.analysis import Analysis
 from geograd.fitting.options import positive, whole
 from geograd.mapping import sampling
@@ -227,7 +227,7 @@ class Fit:
         """
         words = {"response_name": response_name, "response_units": response_units}
         words |= {"covariate_name": covariate_name, "covariate_units": covariate_units}
-        return Fit(naming.named(self._analysis, **words))
+        return Fit(replace(self._analysis, metadata=self._analysis.metadata.named(words)))
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> Path:
         """Write the fit as one NetCDF file, for `geograd.load`."""

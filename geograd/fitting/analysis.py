@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import geopandas as gpd
@@ -10,6 +11,8 @@ import pandas as pd
 
 from geograd.common.aliases import Array
 from geograd.families import GAUSSIAN, Family
+from geograd.families.response import Response
+from geograd.fitting.metadata import Metadata
 from geograd.fitting.support import Support
 from geograd.fitting.surfaces import PointSurface, RasterSurface, Surface
 from geograd.fitting.survey import Survey
@@ -20,7 +23,7 @@ from geograd.geo.raster import Raster
 from geograd.geo.window import Area
 from geograd.quantities.definitions import COVARIATE, QUANTITIES, WITHOUT_COVARIATE
 from geograd.quantities.draws import Local
-from geograd.terms import Trend
+from geograd.terms import COVARIATE_SURFACE, Trend
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,25 +34,30 @@ class Observed:
     """
 
     xy: Array
-    values: Array | None
+    response: Response | None
+    """As it was given. A point pattern has none."""
     dropped: gpd.GeoDataFrame
     prior: Array
     family: Family
     support: Support | None = None
     """A point pattern has none: all of its surveyed ground is sampled."""
-    sizes: Array | None = None
-    """The trials or the exposure behind each value."""
     index: pd.Index | None = None
     """That of the points' rows in the input. A fit saved in format 1 has none."""
     survey: Survey = field(default_factory=Survey)
     """Where, and how hard, a pattern was searched for."""
 
     @property
+    def values(self) -> Array | None:
+        return None if self.response is None else self.response.values
+
+    @property
+    def sizes(self) -> Array | None:
+        return None if self.response is None else self.response.sizes
+
+    @property
     def rates(self) -> Array | None:
         """The values on the scale of Y: per trial, or per unit of exposure."""
-        return (
-            self.values if self.values is None or self.sizes is None else self.values / self.sizes
-        )
+        return None if self.response is None else self.response.values / self.response.weights
 
     @property
     def labels(self) -> pd.Index:
@@ -59,16 +67,32 @@ class Observed:
 
 @dataclass(frozen=True, eq=False)
 class Analysis:
-    """The gradient of a raster alone has no response and no points."""
+    """`inputs` are the surfaces that the response's terms take, by name, the covariate first.
+
+    The gradient of a raster alone has no response and no points.
+    """
 
     frame: Frame
     grid: Grid
     window: Area | None
     response: PointSurface | None
-    covariate: Surface | None
+    inputs: Mapping[str, Surface]
     observed: Observed | None
-    attrs: Mapping[str, Any]
+    metadata: Metadata
     notes: tuple[str, ...]
+
+    @cached_property
+    def attrs(self) -> Mapping[str, Any]:
+        """The metadata, for the attributes of an output."""
+        return self.metadata.attrs
+
+    @property
+    def seed(self) -> int:
+        return self.metadata.seed
+
+    @property
+    def covariate(self) -> Surface | None:
+        return self.inputs.get(COVARIATE_SURFACE)
 
     @property
     def family(self) -> Family:
@@ -88,8 +112,8 @@ class Analysis:
 
     @property
     def surfaces(self) -> dict[str, Surface]:
-        both = {"response": self.response, "covariate": self.covariate}
-        return {name: surface for name, surface in both.items() if surface is not None}
+        """The response, then the inputs."""
+        return {**({} if self.response is None else {"response": self.response}), **self.inputs}
 
     @property
     def quantities(self) -> tuple[str, ...]:
@@ -99,7 +123,7 @@ class Analysis:
 
     @property
     def rasters(self) -> list[Raster]:
-        main = [self.covariate.raster] if isinstance(self.covariate, RasterSurface) else []
+        main = [s.raster for s in self.inputs.values() if isinstance(s, RasterSurface)]
         return main + [r for s in self.surfaces.values() for r in s.adjustments.rasters.values()]
 
     def valid(self, places: Places) -> Array:

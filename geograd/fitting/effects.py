@@ -6,10 +6,12 @@ from typing import Any
 
 from geograd.common.errors import GeogradError, note
 from geograd.inference.problem import Problem
-from geograd.terms import EFFECTS, TERMS, Term, Trend
+from geograd.terms import COVARIATE_SURFACE, EFFECTS, TERMS, Term, Trend
 
 CHOICES = ("auto", *EFFECTS)
-TERM_PARAMETERS = tuple(name for term in TERMS.values() for name in term.parameters)
+TERM_PARAMETERS = tuple(
+    name for term in TERMS.values() for name in term.parameters_on(COVARIATE_SURFACE)
+)
 
 
 def check_effect(effect: Any) -> str:
@@ -21,9 +23,9 @@ def check_effect(effect: Any) -> str:
 def required_terms(effect: str, priors: Collection[str], has_covariate: bool) -> tuple[str, ...]:
     """The smooth terms that are asked for: by `effect`, or under "auto" by a prior of theirs."""
     named = {
-        term.name: parameter
+        term.symbol: parameter
         for term in TERMS.values()
-        for parameter in term.parameters
+        for parameter in term.parameters_on(COVARIATE_SURFACE)
         if parameter in priors
     }
     required = tuple(named) if effect == "auto" else EFFECTS[effect]
@@ -57,8 +59,8 @@ def with_terms(
         ):
             continue
         if distinct >= kind.fewest_values:
-            (terms if name in required or not kind.parameters else candidates).append(
-                kind.over(problem.data.sampled)
+            (terms if name in required or not kind.hyperparameters else candidates).append(
+                kind.construct(problem.data.design_points(COVARIATE_SURFACE))
             )
             continue
         fault = (

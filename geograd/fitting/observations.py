@@ -11,6 +11,7 @@ from geograd.common.aliases import Array
 from geograd.common.errors import GeogradError, note, warn
 from geograd.common.progress import task
 from geograd.families import Family
+from geograd.families.response import Response
 from geograd.fitting.adjustments import Adjustments
 from geograd.fitting.surfaces import Surface, mean_and_variance
 from geograd.fitting.survey import Survey
@@ -19,6 +20,7 @@ from geograd.geo.grid import Grid
 from geograd.geo.places import Places, cells_of
 from geograd.geo.window import Area, coverage
 from geograd.inference.problem import Data
+from geograd.terms import COVARIATE_SURFACE
 
 MOST_CELLS = 400_000
 """A point pattern on a finer grid than this is counted in squares of several cells."""
@@ -107,9 +109,9 @@ class PatternCells:
         sites = frame.to_plane(Places.on(frame, self.grid, self.index).xy)
         spacing = np.array(frame.cell_size(self.grid))
         fixed, covariate, _ = self.known
-        return Data(
-            family, sites, self.counts(xy), fixed, covariate, self.exposure, spacing, area=self.area
-        )
+        inputs = {} if covariate is None else {COVARIATE_SURFACE: covariate}
+        counts = Response(self.counts(xy), self.exposure)
+        return Data(family, sites, counts, fixed, inputs, spacing, area=self.area)
 
 
 def pattern_cells(

@@ -12,12 +12,14 @@ from geograd.common.errors import GeogradError, note, recording
 from geograd.common.threads import serial_blas
 from geograd.common.version import __version__
 from geograd.families import GAUSSIAN, Family
+from geograd.families.response import Response
 from geograd.fitting import cautions
 from geograd.fitting.adjustments import Adjustments
 from geograd.fitting.analysis import Analysis, Observed
 from geograd.fitting.digests import covariate_digest
 from geograd.fitting.effects import TERM_PARAMETERS, effect_form, required_terms, with_terms
 from geograd.fitting.holding import HELD
+from geograd.fitting.metadata import Metadata
 from geograd.fitting.observations import Predictors, pattern_cells, without_copies
 from geograd.fitting.options import Options, parameter_labels
 from geograd.fitting.ranges import form_attrs, oriented, required_form, richest_form
@@ -39,7 +41,7 @@ from geograd.inference.pairs import min_contrast
 from geograd.inference.posterior import Posterior
 from geograd.inference.problem import Data, Problem
 from geograd.inference.raster import sample_raster, with_roughness
-from geograd.terms import Linear
+from geograd.terms import COVARIATE_SURFACE
 
 FEWEST = 8
 """The fewest distinct sites from which covariance parameters are estimated."""
@@ -100,7 +102,7 @@ def fit_response(study: Study, sites: Sites) -> Analysis:
             known = Predictors(adjustments, study.surface).at(places)
             require_varied(adjustments, sites, places, study.covariate, known.covariate)
             data = _measurements(study.family, study.frame, sites, known.fixed, known.covariate)
-            data = replace(data, exposure=sizes)
+            data = replace(data, response=replace(data.response, sizes=sizes))
             data = without_copies(data, name, options.priors.get("tau2") == 0)
         else:
             known, data = study.cells.known, study.cells.data(study.family, study.frame, sites.xy)
@@ -142,12 +144,11 @@ def fit_response(study: Study, sites: Sites) -> Analysis:
         )
     observed = Observed(
         sites.xy,
-        sites.values,
+        None if sites.values is None else Response(sites.values, sizes),
         dropped,
         prior,
         study.family,
         support,
-        sizes,
         sites.table.index,
         survey,
     )
@@ -156,9 +157,9 @@ def fit_response(study: Study, sites: Sites) -> Analysis:
         study.grid,
         study.window,
         PointSurface(posterior, adjustments),
-        study.surface,
+        {} if study.surface is None else {COVARIATE_SURFACE: study.surface},
         observed,
-        attrs,
+        Metadata(**attrs),
         tuple(dict.fromkeys([*study.notes, *notes])),
     )
 
@@ -172,8 +173,11 @@ def fit_raster(data: xr.DataArray, resolution: Any, priors: Any, seed: Any) -> A
         )
         frame, grid, raster = at_resolution(as_raster(data), options.resolution)
         surface = _covariate(raster, Adjustments({}, {}), frame, options)
-    attrs = _attrs(frame, options, raster) | {"options": options.as_json()}
-    return Analysis(frame, grid, None, None, surface, None, attrs, tuple(notes))
+    attrs = _attrs(frame, options, raster)
+    attrs["options"] = options.as_json()
+    return Analysis(
+        frame, grid, None, None, {COVARIATE_SURFACE: surface}, None, Metadata(**attrs), tuple(notes)
+    )
 
 
 def coefficient_names(surface: str, adjustments: Adjustments, covariate: bool) -> list[str]:
@@ -246,7 +250,7 @@ def _problem(
     if surface == "response" and "beta0_centred" in options.priors:
         priors[0] = options.priors["beta0_centred"]
         anchor = np.zeros(len(names) - 1)
-        anchor[names.index("beta1") - 1] = Linear.over(data.sampled).centre
+        anchor[names.index("beta1") - 1] = data.design_points(COVARIATE_SURFACE).mean
     given = options.priors_of(parameter_labels(surface, data.family, form))
     if surface == "response":
         given |= options.priors_of({name: name for name in TERM_PARAMETERS})
@@ -318,7 +322,10 @@ def _measurements(
     family: Family, frame: Frame, sites: Sites, fixed: Array, covariate: Array | None = None
 ) -> Data:
     assert sites.values is not None
-    return Data(family, frame.to_plane(sites.xy), family.working(sites.values), fixed, covariate)
+    inputs = {} if covariate is None else {COVARIATE_SURFACE: covariate}
+    return Data(
+        family, frame.to_plane(sites.xy), Response(family.working(sites.values)), fixed, inputs
+    )
 
 
 def _require_enough(problem: Problem, count: int, name: str) -> None:

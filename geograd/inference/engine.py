@@ -199,6 +199,7 @@ def _mixture(
         normals,
         problem.trend,
         problem.form,
+        stream,
     )
 
 

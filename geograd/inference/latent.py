@@ -102,7 +102,7 @@ class LatentModel:
         self.scored: tuple[str, ...] = ("tau2",) if data.family.is_normal else ()
 
     def likelihood(self, theta: Theta) -> Likelihood:
-        return self.data.family.likelihood(self.data.values, self.data.weights, theta.values)
+        return self.data.family.likelihood(self.data.response, theta.values)
 
     def joint(self, theta: Theta, precision: Array) -> Joint:
         return Joint(self.solver, self.regression, theta, precision)

@@ -86,6 +86,7 @@ def sample_latent(
         shared_normals(_FIELDS, 0, stream, seed)[0],
         problem.trend,
         problem.form,
+        stream,
     )
 
 

@@ -32,7 +32,7 @@ class _NoProcess:
     def solve(self, natural: Array) -> Array:
         return np.zeros_like(natural)
 
-    at_sites = at_nodes = colour = uncolour = solve
+    at_sites = at_nodes = apply_root = apply_root_transposed = solve
 
     def variance(self, exact: bool = False) -> Array:
         return np.zeros(self.size)
@@ -88,7 +88,7 @@ def _likeliest(data: Data, z: Array, values: dict[str, float]) -> dict[str, floa
         return values | {n: values[n] * np.exp(log) for n, log in zip(names, logs, strict=True)}
 
     def misfit(logs: Array) -> float:
-        likelihood = data.family.likelihood(data.values[some], data.weights[some], at(logs))
+        likelihood = data.family.likelihood(data.response.only(some), at(logs))
         return -float(likelihood.log(z[some]).sum())
 
     bounds = [(-8.0, 3.0)] * len(names)  # Without the field the noise can only be heavier.

@@ -35,6 +35,8 @@ class Posterior:
     normals: Array
     trend: Trend
     form: KernelForm
+    stream: int
+    """Keeps the draws of this surface independent of the others'. See `shared_normals`."""
     evidence: Mapping[str, float] = dataclasses.field(default_factory=dict)
     """The log Bayes factor of each smooth term that was weighed, whether it was kept or not."""
 
@@ -53,9 +55,12 @@ class Posterior:
 def shared_normals(draws: int, coefficients: int, stream: int, seed: int) -> tuple[Array, Array]:
     """Scrambled Sobol normals for a surface's field (draws, 3) and for its coefficients.
 
-    They come in opposite pairs and have exactly unit covariance. The two surfaces of a model,
-    `stream` 0 and 1, take alternate columns of one matrix.
+    They come in opposite pairs and have exactly unit covariance. The response and the covariate,
+    `stream` 0 and 1, take alternate columns of one matrix. A later stream has a matrix of its own,
+    made uncorrelated with the fields of the earlier ones.
     """
+    if stream > 1:
+        return _later_stream(draws, coefficients, stream, seed)
     rng = np.random.default_rng(seed)
     sobol = stats.qmc.Sobol(_SOBOL, rng=rng).random(draws // 2).clip(1e-9, 1 - 1e-9)
     extra = rng.spawn(2)[stream].standard_normal(
@@ -67,4 +72,15 @@ def shared_normals(draws: int, coefficients: int, stream: int, seed: int) -> tup
     half = np.hstack([half[:, stream:_SOBOL:2], half[:, _SOBOL:]])[:, : 3 + coefficients]
     paired = np.stack([half, -half], axis=1).reshape(draws, -1)
     paired.flags.writeable = False  # It is shared among all who ask.
+    return paired[:, :3], paired[:, 3:]
+
+
+def _later_stream(draws: int, coefficients: int, stream: int, seed: int) -> tuple[Array, Array]:
+    rng = np.random.default_rng([seed, stream])
+    own = np.hstack(shared_normals(draws, coefficients, 0, int(rng.integers(2**62))))[::2]
+    # Past a quarter as many columns as rows, removing them would distort the normals.
+    earlier = [shared_normals(draws, 0, k, seed)[0][::2] for k in range(min(stream, draws // 24))]
+    basis = np.linalg.qr(np.hstack([*earlier, rng.permutation(own)]))[0]
+    half = basis[:, 3 * len(earlier) :] * np.sqrt(len(basis))
+    paired = np.stack([half, -half], axis=1).reshape(draws, -1)
     return paired[:, :3], paired[:, 3:]

@@ -1,7 +1,7 @@
 """One surface to be fitted: its data and its priors, with defaults that scale with the data."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -11,13 +11,14 @@ from scipy.spatial import KDTree
 from geograd.common.aliases import Array
 from geograd.common.priors import Prior
 from geograd.families import Family
+from geograd.families.response import Response
 from geograd.gp.kernels import DEFAULT_FORM, KernelForm
 from geograd.gp.solvers.vecchia import Blocks
 from geograd.inference.parameters import Parameters
 from geograd.inference.quadrature import NormalPrior
 from geograd.inference.regression import Regression
 from geograd.inference.smoothing import TermGrid
-from geograd.terms import Linear, Sampled, Term, Trend
+from geograd.terms import COVARIATE_SURFACE, DesignPoints, Linear, Term, Trend
 
 _LEAST = {"nu": 1.0, "ratio": 1.0, "bearing": -360.0}
 """Where a given prior is cut off, for the parameters that are not simply positive."""
@@ -36,10 +37,9 @@ class Data:
 
     family: Family
     sites: Array
-    values: Array
+    response: Response
     fixed: Array
-    covariate: Array | None = None
-    exposure: Array | None = None
+    inputs: Mapping[str, Array] = field(default_factory=dict)
     spacing: Array | None = None
     blocks: Blocks | None = None
     least_noise: float = 0.0
@@ -59,7 +59,15 @@ class Data:
 
     @property
     def weights(self) -> Array:
-        return np.ones(len(self.sites)) if self.exposure is None else self.exposure
+        return self.response.weights
+
+    @property
+    def values(self) -> Array:
+        return self.response.values
+
+    @property
+    def covariate(self) -> Array | None:
+        return self.inputs.get(COVARIATE_SURFACE)
 
     @property
     def shares(self) -> Array:
@@ -68,20 +76,19 @@ class Data:
         weights = weights if self.area is None else self.area
         return weights / weights.sum()
 
-    @property
-    def sampled(self) -> Sampled:
-        assert self.covariate is not None
-        return Sampled(self.sites, self.covariate, self.shares)
+    def design_points(self, surface: str) -> DesignPoints:
+        return DesignPoints(surface, self.sites, self.inputs[surface], self.shares)
 
     def only(self, rows: Array) -> "Data":
         """Some of the measured sites."""
-        by_site = ("sites", "values", "fixed", "covariate", "exposure", "area")
-        present = (name for name in by_site if getattr(self, name) is not None)
-        return replace(self, **{name: getattr(self, name)[rows] for name in present})
+        inputs = {name: values[rows] for name, values in self.inputs.items()}
+        return Data(
+            self.family, self.sites[rows], self.response.only(rows), self.fixed[rows], inputs
+        )
 
     def straight_line(self) -> tuple[Term, ...]:
         """The terms of the paper's model."""
-        return () if self.covariate is None else (Linear.over(self.sampled),)
+        return tuple(Linear.construct(self.design_points(name)) for name in self.inputs)
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,7 +122,7 @@ class Problem:
 
     def design(self, data: Data) -> Array:
         """The columns of the trend, at the sites of these or other data."""
-        return self.trend.design(data.fixed, data.covariate, data.sites)
+        return self.trend.design(data.fixed, data.inputs, data.sites)
 
     @cached_property
     def scale(self) -> float:
@@ -140,7 +147,9 @@ class Problem:
         return priors
 
     def _term_priors(self, term: Term) -> dict[str, Prior | float]:
-        return self._overridden(term.priors(self.scale, self.data.extent))
+        return self._overridden(
+            dict(zip(term.parameters, term.priors(self.scale, self.data.extent), strict=True))
+        )
 
     @cached_property
     def grids(self) -> tuple[TermGrid, ...]:
@@ -159,7 +168,7 @@ class Problem:
         plain = design[:, 1 : design.shape[1] - sum(grid.term.size for grid in self.grids)]
         centres = shares @ plain
         spreads = np.sqrt(shares @ (plain - centres) ** 2)
-        level, level_sd, width = data.family.coefficient_priors(data.values, data.weights)
+        level, level_sd, width = data.family.coefficient_priors(data.response)
         priors = [NormalPrior(level, level_sd)]
         priors += [NormalPrior(0.0, width / (spread or 1)) for spread in spreads]
         for column, given in self.coefficient_priors.items():
@@ -177,7 +186,7 @@ class Problem:
         if "tau2" in data.family.parameters:
             columns = (
                 Trend(data.fixed.shape[1], data.straight_line())
-                .design(data.fixed, data.covariate, data.sites)
+                .design(data.fixed, data.inputs, data.sites)
                 .copy()
             )
             columns[:, 1:] -= columns[:, 1:].mean(axis=0)

@@ -12,6 +12,7 @@ import numpy as np
 from geograd.common.aliases import Array
 from geograd.common.errors import GeogradError
 from geograd.families import GAUSSIAN
+from geograd.families.response import Response
 from geograd.gp.fields.stencil import Reader, Stencil
 from geograd.inference.problem import Data
 
@@ -62,7 +63,9 @@ def sample_raster(read: Reader, shape: tuple[int, int], spacing: tuple[float, fl
     blocks = [(everything[:0], everything)] if len(cells) <= _ALL_CELLS else _blocks(patches, valid)
     design = np.column_stack([np.ones(len(cells)), layers[:, 1:]])
     sites = cells[:, ::-1] * np.array([spacing[0], -spacing[1]])
-    data = Data(GAUSSIAN, sites, layers[:, 0], design, blocks=blocks, least_noise=step**2 / 12)
+    data = Data(
+        GAUSSIAN, sites, Response(layers[:, 0]), design, blocks=blocks, least_noise=step**2 / 12
+    )
     return Sample(data, terrace)
 
 

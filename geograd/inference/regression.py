@@ -78,7 +78,8 @@ class Regression:
         for grid in self._grids:
             blocks.append(np.eye(grid.term.size))
             if grid.term.parameters[0] in values:
-                factor = np.linalg.cholesky(grid.term.covariance(values))
+                variance, *others = (values[name] for name in grid.term.parameters)
+                factor = np.linalg.cholesky(variance * grid.term.correlation(*others))
                 blocks[-1] = linalg.solve_triangular(factor, grid.root, lower=True)
         root = linalg.block_diag(*blocks)
         return root.T @ root, 2 * float(np.log(root.diagonal()).sum())

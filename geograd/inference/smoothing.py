@@ -78,7 +78,7 @@ class TermGrid:
     def of(cls, term: Term, priors: Mapping[str, Prior | float]) -> Self:
         first, second = term.parameters
         decay = _Axis.over(priors[second], _DECAYS, _DECAY_DEPTH)
-        shapes = [term.covariance({first: 1.0, second: value}) for value in decay.values]
+        shapes = [term.correlation(value) for value in decay.values]
         variance = _Axis.over(priors[first], _VARIANCES, _VARIANCE_DEPTH)
         return cls(term, variance, decay, np.linalg.cholesky(shapes))
 

@@ -7,7 +7,7 @@ from geograd.common.aliases import Array
 from geograd.fitting.analysis import Analysis
 from geograd.geo.places import Places
 from geograd.quantities.draws import Local
-from geograd.terms import Trend
+from geograd.terms import COVARIATE_SURFACE, Trend
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +35,9 @@ class TermsAt:
 
     def add(self, z: Array, x: Array) -> Array:
         """Adds the terms to draws (value, east, north) of Z, and returns dZ/dX at a fixed place."""
-        value, effect, drift = self.trend.contribution(self.coefficients, x[0], self.xy)
+        value, effect, drift = self.trend.contribution(
+            COVARIATE_SURFACE, self.coefficients, x[0], self.xy
+        )
         z[0] += value
         z[1:] += effect * x[1:]
         if drift is not None and self.turn is None:

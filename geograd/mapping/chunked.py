@@ -126,7 +126,7 @@ def _with_cells(mapper: Mapper, piece: _Piece) -> Mapper:
     covariate = mapper.analysis.covariate
     assert isinstance(covariate, RasterSurface)
     covariate = replace(covariate, raster=replace(covariate.raster, cells=piece))
-    analysis = replace(mapper.analysis, covariate=covariate)
+    analysis = replace(mapper.analysis, inputs={**mapper.analysis.inputs, "covariate": covariate})
     averager = mapper.averager and replace(mapper.averager, analysis=analysis)
     return replace(mapper, analysis=analysis, averager=averager)
 

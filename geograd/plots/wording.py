@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 from geograd.common.errors import GeogradError
-from geograd.fitting.naming import WORDS
+from geograd.fitting.metadata import WORDS
 from geograd.plots.labels import Attrs
 
 Shading = bool | Literal["auto"]

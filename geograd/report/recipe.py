@@ -5,7 +5,7 @@ from typing import Any
 
 from geograd.derived.groups import Groups, first_member
 from geograd.fitting.analysis import Analysis
-from geograd.fitting.naming import WORDS
+from geograd.fitting.metadata import WORDS
 from geograd.fitting.surfaces import RasterSurface
 from geograd.plots.labels import QUANTITIES
 from geograd.quantities.directions import undescribed

@@ -1,7 +1,7 @@
 """The saved fit: one NetCDF file of plain arrays and text. docs/saved-fits.md has the layout."""
 
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,9 +15,11 @@ from geograd.common.atomic_files import atomic_file, check_file
 from geograd.common.errors import GeogradError
 from geograd.common.version import __version__
 from geograd.families import as_family
+from geograd.families.response import Response
 from geograd.fitting.adjustments import Adjustments, by_surface
 from geograd.fitting.analysis import Analysis, Observed
 from geograd.fitting.effects import effect_form
+from geograd.fitting.metadata import Metadata
 from geograd.fitting.ranges import form_attrs
 from geograd.fitting.support import Support
 from geograd.fitting.surfaces import PointSurface, RasterSurface, Surface
@@ -33,7 +35,7 @@ from geograd.store.adjustments import read_adjustment, read_survey, write_adjust
 from geograd.store.netcdf import get, get_json, grid_from, grid_record, put, put_json
 from geograd.store.rasters import read_raster, write_raster
 from geograd.store.terms import read_term, write_term
-from geograd.terms import Linear, Term, Trend
+from geograd.terms import COVARIATE_SURFACE, Linear, Term, Trend
 
 FORMAT = 2
 
@@ -109,10 +111,8 @@ def _write(file: Any, analysis: Analysis) -> None:
     put(file, "points", observed.xy)
     put(file, "dropped", np.column_stack([dropped.geometry.x, dropped.geometry.y]))
     put(file, "prior", observed.prior)
-    if observed.values is not None:
-        put(file, "values", observed.values)
-    if observed.sizes is not None:
-        put(file, "sizes", observed.sizes)
+    for name, column in (observed.response.columns if observed.response else {}).items():
+        put(file, name, column)
     if analysis.window is not None:
         put(file, "window", np.frombuffer(analysis.window.wkb, np.uint8))
     for name, surface in analysis.surfaces.items():
@@ -126,16 +126,20 @@ def _read(file: Any, path: Path, covariate: Any, adjust: Mapping[str, Any]) -> A
     index = pd.Index(record["dropped"]["index"])
     reasons = pd.Series(record["dropped"]["reason"], index, dtype=str, name="reason")
     dropped = gpd.GeoDataFrame(reasons, geometry=gpd.array.from_shapely(shapes, crs=frame.crs))
-    values = get(file, "values") if "values" in file.variables else None
+    columns = {f.name: get(file, f.name) for f in fields(Response) if f.name in file.variables}
     window = shapely.from_wkb(get(file, "window").tobytes()) if "window" in file.variables else None
     explained = "covariate_name" in record["attrs"]
     # Format 1 knows only the straight line, and has its centre here.
-    terms = (Linear(record["covariate_mean"]),) if explained and "covariate_mean" in record else ()
-    response = _read_surface(file["response"], path, None, adjust["response"], terms)
+    terms = (
+        (Linear(COVARIATE_SURFACE, record["covariate_mean"]),)
+        if explained and "covariate_mean" in record
+        else ()
+    )
+    response = _read_surface(file["response"], path, None, adjust["response"], terms, 0)
     assert isinstance(response, PointSurface)
     surface = None
     if explained:
-        surface = _read_surface(file["covariate"], path, covariate, adjust["covariate"], ())
+        surface = _read_surface(file["covariate"], path, covariate, adjust["covariate"], (), 1)
     grid, notes = grid_from(record["grid"]), tuple(record["notes"])
     attrs, points, support = record["attrs"], get(file, "points"), None
     if explained:
@@ -144,13 +148,14 @@ def _read(file: Any, path: Path, covariate: Any, adjust: Mapping[str, Any]) -> A
     family = as_family(attrs["family"])
     if not family.is_pattern:
         support = Support.over(frame, grid, points, surface, record.get("supported"))
-    sizes = get(file, "sizes") if "sizes" in file.variables else None
+    measured = Response(**columns) if columns else None
     rows = _read_index(file, record.get("rows"))
     survey = read_survey(file, path, record.get("survey"))
     observed = Observed(
-        points, values, dropped, get(file, "prior"), family, support, sizes, rows, survey
+        points, measured, dropped, get(file, "prior"), family, support, rows, survey
     )
-    return Analysis(frame, grid, window, response, surface, observed, attrs, notes)
+    inputs = {} if surface is None else {COVARIATE_SURFACE: surface}
+    return Analysis(frame, grid, window, response, inputs, observed, Metadata(**attrs), notes)
 
 
 def _write_index(file: Any, index: pd.Index) -> dict[str, Any]:
@@ -175,7 +180,7 @@ def _write_surface(group: Any, surface: Surface) -> None:
         "lattice": None if field.lattice is None else vars(field.lattice),
         "adjust": list(adjustments.sources),
         "baselines": dict(adjustments.baselines),
-        "terms": [write_term(group, term) for term in posterior.trend.terms],
+        "terms": [write_term(group, term, i) for i, term in enumerate(posterior.trend.terms)],
         "evidence": dict(posterior.evidence),
         "form": vars(posterior.form) | {"base": posterior.form.base.name},
     }
@@ -212,7 +217,12 @@ def _read_form(record: Mapping[str, Any] | None) -> KernelForm:
 
 
 def _read_surface(
-    group: Any, path: Path, raster: Any, adjust: Mapping[str, Any], terms: tuple[Term, ...]
+    group: Any,
+    path: Path,
+    raster: Any,
+    adjust: Mapping[str, Any],
+    terms: tuple[Term, ...],
+    stream: int,
 ) -> Surface:
     record = get_json(group, "record")
     terms += tuple(read_term(group, entry) for entry in record.get("terms", ()))
@@ -232,6 +242,7 @@ def _read_surface(
         get(group, "normals"),
         Trend(ensemble.shape[1] - sum(term.size for term in terms), terms),
         form,
+        stream,
         record.get("evidence", {}),
     )
     sources = {

@@ -1,15 +1,29 @@
-"""The terms of Z that involve the covariate. A new one is a module, and an entry in `TERMS`."""
+"""The terms of Z that involve an input surface, such as elevation.
 
-from geograd.terms.base import Contribution, Sampled, Term
+To add one, subclass `Term` in a module here, and list it in `TERMS`. Fits, maps and saved files
+need nothing more. `Trend` lays out the coefficients of all the terms of a model.
+"""
+
+from geograd.terms.base import COVARIATE_SURFACE, Contribution, DesignPoints, Term
 from geograd.terms.curve import Curve
 from geograd.terms.linear import Linear
 from geograd.terms.trend import Trend
 from geograd.terms.varying import Varying
 
-__all__ = ["EFFECTS", "TERMS", "Contribution", "Curve", "Linear", "Sampled", "Term", "Trend"]
+__all__ = [
+    "COVARIATE_SURFACE",
+    "EFFECTS",
+    "TERMS",
+    "Contribution",
+    "Curve",
+    "DesignPoints",
+    "Linear",
+    "Term",
+    "Trend",
+]
 
-TERMS: dict[str, type[Term]] = {term.name: term for term in (Linear, Curve, Varying)}
-"""By name, in the order of their columns. Those with no parameters come first."""
+TERMS: dict[str, type[Term]] = {term.symbol: term for term in (Linear, Curve, Varying)}
+"""By symbol, in the order of their columns."""
 
 EFFECTS = {"linear": (), "curved": ("f",), "varying": ("b",), "both": ("f", "b")}
-"""The terms that each form of effect adds to the straight line."""
+"""The terms that each value of the option `effect` adds to the covariate's straight line."""

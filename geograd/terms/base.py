@@ -1,7 +1,6 @@
-"""What inference and the maps need from a term of Z."""
+"""The interface of a term: all that inference, the chain rule and a saved fit ask of one."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple, Self
 
@@ -10,52 +9,96 @@ import numpy as np
 from geograd.common.aliases import Array
 from geograd.common.priors import Prior
 
+COVARIATE_SURFACE = "covariate"
+"""The name of the input surface X that the maps and the report are about."""
 
-class Sampled(NamedTuple):
-    """The sampled ground: places in the plane, the covariate there, and their weights (sum 1)."""
 
+class DesignPoints(NamedTuple):
+    """Where a model has data, and the values `x` there of the surface named `input`.
+
+    `xy` is (places, 2), in the plane. `weights` sum to 1: equal among sites, and by area among the
+    cells of a point pattern.
+    """
+
+    input: str
     xy: Array
-    covariate: Array
+    x: Array
     weights: Array
 
     @property
-    def spread(self) -> float:
-        """The sd of the covariate."""
-        return float(np.sqrt(self.weights @ (self.covariate - self.weights @ self.covariate) ** 2))
+    def mean(self) -> float:
+        return float(self.weights @ self.x)
+
+    @property
+    def sd(self) -> float:
+        return float(np.sqrt(self.weights @ (self.x - self.mean) ** 2))
 
 
 class Contribution(NamedTuple):
-    """Draws (places, draws) of a term, of its derivative in X, and of its drift.
+    """Draws of a term h(x, s) and of its partial derivatives.
 
-    The drift is the gradient in the plane with X held fixed, (2, places, draws), or `None` for 0.
+    `value` is h and `effect` is dh/dx, each (places, draws) or broadcastable to that.
+    `spatial_gradient` is dh/ds with x held fixed, (2, places, draws), or `None` for 0.
     """
 
     value: Array
     effect: Array
-    drift: Array | None = None
+    spatial_gradient: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Term(ABC):
-    """A function of the covariate X and of place that is linear in its coefficients.
+    """``h(x, s) = columns(x, s) @ c``, for the value x of one surface at the place s.
 
-    A term is a frozen dataclass of numbers and arrays, which is how it is saved. Every solver
-    takes it as regression columns, and the chain rule needs only their two derivatives.
+    A subclass is a frozen dataclass of numbers and arrays, which is how it is saved. It gives
+    `symbol`, `construct`, `size`, `columns` and `effects`. If its columns depend on s, it also
+    gives `spatial_gradients` and sets `varies_with_place`.
+
+    With no `hyperparameters`, each coefficient has a vague prior and the term is always in the
+    model. With some, the term also gives `priors` and `correlation`. Then
+    ``c ~ N(0, variance * correlation(*others))``, and a Bayes factor decides whether it is kept.
+
+    Attributes
+    ----------
+    input : str
+        The name of the surface that x is a value of.
     """
 
-    name: ClassVar[str]
-    parameters: ClassVar[tuple[str, ...]] = ()
-    """The variance and the decay of its coefficients' joint prior. With none, each is vague."""
+    symbol: ClassVar[str]
+    hyperparameters: ClassVar[tuple[str, ...]] = ()
+    """The variance of the coefficients, then any number of others."""
     description: ClassVar[str] = "An effect"
     fewest_values: ClassVar[int] = 2
-    """How many distinct values of X it needs."""
+    """How many distinct values of x it needs."""
     varies_with_place: ClassVar[bool] = False
-    """If so, it is left out of the curve that holds for the whole ground."""
+    """If so, it is left out of the response curve and of the non-spatial comparison model."""
+    covariate_only: ClassVar[bool] = False
+    """If so, it is not tried on other input surfaces."""
+
+    input: str
+
+    @classmethod
+    def name_on(cls, surface: str) -> str:
+        """What the term is called: ``f`` on the covariate, and ``f[slope]`` on another surface."""
+        return cls.symbol if surface == COVARIATE_SURFACE else f"{cls.symbol}[{surface}]"
+
+    @classmethod
+    def parameters_on(cls, surface: str) -> tuple[str, ...]:
+        """What its hyperparameters are called in `priors` and summaries, such as ``sigma2_f``."""
+        return tuple(f"{name}_{cls.name_on(surface)}" for name in cls.hyperparameters)
+
+    @property
+    def name(self) -> str:
+        return self.name_on(self.input)
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        return self.parameters_on(self.input)
 
     @classmethod
     @abstractmethod
-    def over(cls, sampled: Sampled) -> Self:
-        """The term laid out for some data."""
+    def construct(cls, points: DesignPoints) -> Self:
+        """The term with its knots and its centring chosen for some data."""
 
     @property
     @abstractmethod
@@ -64,23 +107,34 @@ class Term(ABC):
 
     @abstractmethod
     def columns(self, x: Array, xy: Array) -> Array:
-        """(places, size), for the covariate `x` at the places `xy`."""
+        """The design matrix (places, size), for values `x` (places,) at `xy` (places, 2)."""
 
     @abstractmethod
     def effects(self, x: Array, xy: Array) -> Array:
-        """The derivative of `columns` in X."""
+        """The derivative of `columns` in x: (places, size)."""
 
-    def drifts(self, x: Array, xy: Array) -> Array:
-        """The gradient of `columns` in the plane, with X held fixed: (2, places, size)."""
+    def spatial_gradients(self, x: Array, xy: Array) -> Array:
+        """The gradient of `columns` in the plane, with x held fixed: (2, places, size)."""
         return np.zeros((2, len(x), self.size))
+
+    def priors(self, sd: float, extent: float) -> tuple[Prior, ...]:
+        """A default prior for each hyperparameter, given a likely sd of Z and the data's extent."""
+        return ()
+
+    def correlation(self, *others: float) -> Array:
+        """The coefficients' prior covariance (size, size) at a variance of 1.
+
+        It takes the values of the hyperparameters that follow the variance.
+        """
+        return np.eye(self.size)
 
     @property
     def baseline(self) -> Array:
-        """Columns for a constant part that `contribution` leaves out, to keep single precision."""
+        """A row of columns that `contribution` subtracts, to stay accurate in single precision."""
         return np.zeros(self.size)
 
     def contribution(self, coefficients: Array, x: Array, xy: Array) -> Contribution:
-        """For coefficients (draws, size), each with its own draw of X, (places, draws).
+        """For coefficients (draws, size), each with its own draw of x, (places, draws).
 
         This is right for any term. Overriding it only saves time.
         """
@@ -88,17 +142,9 @@ class Term(ABC):
             [
                 (self.columns(at, xy) - self.baseline) @ c,
                 self.effects(at, xy) @ c,
-                *self.drifts(at, xy) @ c,
+                *self.spatial_gradients(at, xy) @ c,
             ]
             for c, at in zip(coefficients, x.T, strict=True)
         ]
         stacked = np.moveaxis(np.array(parts, x.dtype), 0, -1)
         return Contribution(stacked[0], stacked[1], stacked[2:])
-
-    def priors(self, sd: float, extent: float) -> dict[str, Prior]:
-        """Default priors of the `parameters`, given a likely sd of Z and the data's diagonal."""
-        return {}
-
-    def covariance(self, values: Mapping[str, float]) -> Array:
-        """The prior covariance of the coefficients, for a term that has `parameters`."""
-        raise NotImplementedError

@@ -1,6 +1,5 @@
 """The curve ``f(X)``: a Matérn 5/2 process over the covariate, held at the knots of a spline."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import ClassVar, Self
@@ -10,7 +9,7 @@ import numpy as np
 from geograd.common.aliases import Array
 from geograd.common.priors import Prior, log_normal_prior, variance_prior
 from geograd.gp.kernels.matern import Matern
-from geograd.terms.base import Contribution, Sampled, Term
+from geograd.terms.base import Contribution, DesignPoints, Term
 from geograd.terms.splines import KNOT_JITTER, NaturalSpline, constrained
 
 # Enough for a step a tenth of the range wide. The field takes up what is sharper.
@@ -23,14 +22,14 @@ _NARROW = 0.05
 
 @dataclass(frozen=True, eq=False)
 class Curve(Term):
-    """f and its slope average 0 over the sampled ground, so `beta1` stays the average effect.
+    """f and its slope average 0 over the design points, so `beta1` stays the average effect.
 
     `basis` takes the coefficients to f at the `knots`, and `projection` takes an uncentred curve
     at the knots to coefficients. `spread` is the sd of X.
     """
 
-    name: ClassVar[str] = "f"
-    parameters: ClassVar[tuple[str, ...]] = ("sigma2_f", "phi_f")
+    symbol: ClassVar[str] = "f"
+    hyperparameters: ClassVar[tuple[str, ...]] = ("sigma2", "phi")
     description: ClassVar[str] = "A curved effect"
     fewest_values: ClassVar[int] = 5
 
@@ -40,18 +39,18 @@ class Curve(Term):
     spread: float
 
     @classmethod
-    def over(cls, sampled: Sampled) -> Self:
-        x, weights = sampled.covariate, sampled.weights
+    def construct(cls, points: DesignPoints) -> Self:
+        x, weights = points.x, points.weights
         levels, order = np.linspace(0, 1, _KNOTS), np.argsort(x)
         quantiles = np.interp(levels, np.cumsum(weights[order]) - weights[order] / 2, x[order])
         # Halfway between even and quantile spacing, knots follow the data and reach the tails.
         inner = (quantiles + np.linspace(x.min(), x.max(), _KNOTS)) / 2
-        reach = sampled.spread * _BEYOND
+        reach = points.sd * _BEYOND
         knots = np.concatenate([inner[0] - reach[::-1], inner, inner[-1] + reach])
         spline = NaturalSpline(knots)
         level, slope = weights @ spline(x), weights @ spline(x, 1)
         centring = np.eye(len(knots)) - level - np.outer(knots - weights @ x, slope)
-        return cls(knots, *constrained(centring, 2), sampled.spread)
+        return cls(points.input, knots, *constrained(centring, 2), points.sd)
 
     @property
     def size(self) -> int:
@@ -74,15 +73,16 @@ class Curve(Term):
             value, slope = NaturalSpline(self.knots, self.basis @ coefficients.T).paired(x)
             return Contribution(value.astype(x.dtype), slope.astype(x.dtype))
         columns = np.array([self._spline(centre[:, 0], order) for order in range(3)], x.dtype)
-        value, slope, bend = columns @ coefficients.T.astype(x.dtype)
-        bend *= offset
-        return Contribution(value + offset * (slope + bend / 2), slope + bend)
+        value, slope, second = columns @ coefficients.T.astype(x.dtype)
+        second *= offset
+        return Contribution(value + offset * (slope + second / 2), slope + second)
 
-    def priors(self, sd: float, extent: float) -> dict[str, Prior]:
+    def priors(self, sd: float, extent: float) -> tuple[Prior, ...]:
         # The typical curve turns about once within two sds of the mean, as a species' niche does.
-        return {"sigma2_f": variance_prior(sd), "phi_f": log_normal_prior(1.2 / self.spread, 0.6)}
+        return variance_prior(sd), log_normal_prior(1.2 / self.spread, 0.6)
 
-    def covariance(self, values: Mapping[str, float]) -> Array:
-        gaps = np.abs(self.knots[:, None] - self.knots)
-        correlation = Matern(1.0, values["phi_f"], 2.5)(gaps) + KNOT_JITTER * np.eye(len(gaps))
-        return values["sigma2_f"] * self.projection @ correlation @ self.projection.T
+    def correlation(self, *others: float) -> Array:
+        """``P R P'``, for the Matérn 5/2 correlation R among the knots and the projection P."""
+        (phi,), gaps = others, np.abs(self.knots[:, None] - self.knots)
+        among = Matern(1.0, phi, 2.5)(gaps) + KNOT_JITTER * np.eye(len(gaps))
+        return self.projection @ among @ self.projection.T

@@ -6,20 +6,24 @@ from typing import ClassVar, Self
 import numpy as np
 
 from geograd.common.aliases import Array
-from geograd.terms.base import Contribution, Sampled, Term
+from geograd.terms.base import COVARIATE_SURFACE, Contribution, DesignPoints, Term
 
 
 @dataclass(frozen=True, eq=False)
 class Linear(Term):
-    """`centre` is the mean of X over the sampled ground."""
+    """`centre` is the mean of X over the design points."""
 
-    name: ClassVar[str] = "beta1"
+    symbol: ClassVar[str] = "beta1"
 
     centre: float
 
     @classmethod
-    def over(cls, sampled: Sampled) -> Self:
-        return cls(float(sampled.weights @ sampled.covariate))
+    def name_on(cls, surface: str) -> str:
+        return cls.symbol if surface == COVARIATE_SURFACE else f"beta[{surface}]"
+
+    @classmethod
+    def construct(cls, points: DesignPoints) -> Self:
+        return cls(points.input, points.mean)
 
     @property
     def size(self) -> int:

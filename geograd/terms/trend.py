@@ -1,5 +1,6 @@
-"""All of Z but its fields: the fixed columns, then the named terms."""
+"""The mean function of a surface: an intercept and adjustments, then the terms."""
 
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,10 +11,11 @@ from geograd.terms.base import Contribution, Term
 
 @dataclass(frozen=True, eq=False)
 class Trend:
-    """The layout of a surface's coefficients.
+    """``T'gamma + sum over surfaces k of h_k(x_k, s)``, and the layout of its coefficients.
 
-    The first `fixed` belong to the intercept and the adjustments, which gradients hold fixed.
-    Then come those of each term, in order.
+    The first `fixed` coefficients are gamma: the intercept and the adjustments, which gradients
+    hold fixed. Then come those of each term, in order. h_k is the sum of the terms on surface k.
+    A method that takes a `surface` describes h_k alone, with 0 in every other column.
     """
 
     fixed: int
@@ -29,6 +31,14 @@ class Trend:
     def size(self) -> int:
         return self.fixed + sum(term.size for term in self.terms)
 
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        """The surfaces that the terms use."""
+        return tuple(dict.fromkeys(term.input for term in self.terms))
+
+    def terms_on(self, surface: str) -> tuple[Term, ...]:
+        return tuple(term for term in self.terms if term.input == surface)
+
     def span(self, name: str) -> slice:
         """Where the coefficients of a term are."""
         start = self.fixed
@@ -38,38 +48,41 @@ class Trend:
             start += term.size
         raise KeyError(name)
 
-    def design(self, fixed: Array, x: Array | None, xy: Array) -> Array:
-        """All columns, from the fixed ones and the covariate `x` at the places `xy`."""
-        if x is None:
-            return fixed
-        return np.hstack([fixed, *(term.columns(x, xy) for term in self.terms)])
+    def design(self, fixed: Array, inputs: Mapping[str, Array], xy: Array) -> Array:
+        """The whole design matrix (places, size), from T and each surface's values at `xy`."""
+        return np.hstack([fixed, *(term.columns(inputs[term.input], xy) for term in self.terms)])
 
-    def columns(self, x: Array, xy: Array) -> Array:
-        """(places, size), with 0 for the fixed columns."""
-        return self.design(np.zeros((len(x), self.fixed)), x, xy)
+    def columns(self, surface: str, x: Array, xy: Array) -> Array:
+        """Of h_k: (places, size)."""
+        return self._laid_out(surface, (len(x),), lambda term: term.columns(x, xy))
 
-    def effects(self, x: Array, xy: Array) -> Array:
-        """The derivative of `columns` in X."""
-        held = np.zeros((len(x), self.fixed))
-        return np.hstack([held, *(term.effects(x, xy) for term in self.terms)])
+    def effects(self, surface: str, x: Array, xy: Array) -> Array:
+        """Of dh_k/dx: (places, size)."""
+        return self._laid_out(surface, (len(x),), lambda term: term.effects(x, xy))
 
-    def drifts(self, x: Array, xy: Array) -> Array:
-        """The gradient of `columns` in the plane, with X held fixed: (2, places, size)."""
-        held = np.zeros((2, len(x), self.fixed))
-        return np.concatenate([held, *(term.drifts(x, xy) for term in self.terms)], axis=-1)
+    def spatial_gradients(self, surface: str, x: Array, xy: Array) -> Array:
+        """Of dh_k/ds, with x held fixed: (2, places, size)."""
+        return self._laid_out(surface, (2, len(x)), lambda term: term.spatial_gradients(x, xy))
+
+    def _laid_out(self, surface: str, shape: tuple[int, ...], of: Callable[[Term], Array]) -> Array:
+        result = np.zeros((*shape, self.size))
+        for term in self.terms_on(surface):
+            result[..., self.span(term.name)] = of(term)
+        return result
 
     def baseline(self, fixed: Array) -> Array:
-        """The design of all that `contribution` leaves out."""
+        """The design matrix of all that the `contribution` of the surfaces leave out."""
         return np.hstack([fixed, *(np.tile(term.baseline, (len(fixed), 1)) for term in self.terms)])
 
-    def contribution(self, coefficients: Array, x: Array, xy: Array) -> Contribution:
-        """The sum of the terms, for coefficients (draws, size) and draws of X (places, draws)."""
+    def contribution(self, surface: str, coefficients: Array, x: Array, xy: Array) -> Contribution:
+        """Draws of h_k, for all the coefficients (draws, size) and draws of x (places, draws)."""
         first, *others = (
-            term.contribution(coefficients[:, self.span(term.name)], x, xy) for term in self.terms
+            term.contribution(coefficients[:, self.span(term.name)], x, xy)
+            for term in self.terms_on(surface)
         )
-        value, effect, drift = first
+        value, effect, gradient = first
         for other in others:
             value, effect = value + other.value, effect + other.effect
-            if other.drift is not None:
-                drift = other.drift if drift is None else drift + other.drift
-        return Contribution(value, effect, drift)
+            if (more := other.spatial_gradient) is not None:
+                gradient = more if gradient is None else gradient + more
+        return Contribution(value, effect, gradient)

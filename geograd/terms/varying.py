@@ -4,7 +4,6 @@ This is a spatially varying coefficient with a Gaussian-process prior, as set ou
 introduction to the R package varycoef (Dambon, Sigrist and Furrer 2021), but of low rank.
 """
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import ClassVar, Self
@@ -14,7 +13,7 @@ import numpy as np
 from geograd.common.aliases import Array
 from geograd.common.priors import Prior, log_normal_prior, variance_prior
 from geograd.gp.kernels.matern import Matern, range_factor
-from geograd.terms.base import Contribution, Sampled, Term
+from geograd.terms.base import Contribution, DesignPoints, Term
 from geograd.terms.splines import KNOT_JITTER, NaturalSpline, constrained
 
 # Seven by seven on a square, which follows an effect that changes over a third of a side.
@@ -25,16 +24,17 @@ _FEWEST_ALONG = 3
 
 @dataclass(frozen=True, eq=False)
 class Varying(Term):
-    """b averages 0 over the sampled ground, so `beta1` stays the average effect.
+    """b averages 0 over the design points, so `beta1` stays the average effect.
 
     The knots are at every pair of `across` (x) and `along` (y). `basis` and `projection` are as
     in `Curve`. `centre` and `spread` are the mean and the sd of X.
     """
 
-    name: ClassVar[str] = "b"
-    parameters: ClassVar[tuple[str, ...]] = ("sigma2_b", "phi_b")
+    symbol: ClassVar[str] = "b"
+    hyperparameters: ClassVar[tuple[str, ...]] = ("sigma2", "phi")
     description: ClassVar[str] = "A varying effect"
     varies_with_place: ClassVar[bool] = True
+    covariate_only: ClassVar[bool] = True
 
     across: Array
     along: Array
@@ -44,8 +44,8 @@ class Varying(Term):
     spread: float
 
     @classmethod
-    def over(cls, sampled: Sampled) -> Self:
-        low, high = sampled.xy.min(axis=0), sampled.xy.max(axis=0)
+    def construct(cls, points: DesignPoints) -> Self:
+        low, high = points.xy.min(axis=0), points.xy.max(axis=0)
         # Sites along a line still get a few rows of knots beside it.
         sides = np.maximum(high - low, (high - low).max() / (_KNOTS / _FEWEST_ALONG**2))
         counts = np.rint(np.sqrt(_KNOTS * sides / sides[::-1])).astype(int)
@@ -53,11 +53,10 @@ class Varying(Term):
             middle + side * np.linspace(-0.5, 0.5, count)
             for middle, side, count in zip((low + high) / 2, sides, counts, strict=True)
         )
-        by_x, by_y = NaturalSpline(across)(sampled.xy[:, 0]), NaturalSpline(along)(sampled.xy[:, 1])
-        level = ((by_x.T * sampled.weights) @ by_y).ravel()
+        by_x, by_y = NaturalSpline(across)(points.xy[:, 0]), NaturalSpline(along)(points.xy[:, 1])
+        level = ((by_x.T * points.weights) @ by_y).ravel()
         basis, projection = constrained(np.eye(len(level)) - level, 1)
-        centre = float(sampled.weights @ sampled.covariate)
-        return cls(across, along, basis, projection, centre, sampled.spread)
+        return cls(points.input, across, along, basis, projection, points.mean, points.sd)
 
     @property
     def size(self) -> int:
@@ -80,7 +79,7 @@ class Varying(Term):
     def effects(self, x: Array, xy: Array) -> Array:
         return self._weights(xy) @ self.basis
 
-    def drifts(self, x: Array, xy: Array) -> Array:
+    def spatial_gradients(self, x: Array, xy: Array) -> Array:
         slopes = np.array([self._weights(xy, 1, 0), self._weights(xy, 0, 1)])
         return slopes @ self.basis * (x - self.centre)[:, None]
 
@@ -90,15 +89,15 @@ class Varying(Term):
         scaled = b * (x - self.centre)
         return Contribution(scaled[0], b[0], scaled[1:])
 
-    def priors(self, sd: float, extent: float) -> dict[str, Prior]:
+    def priors(self, sd: float, extent: float) -> tuple[Prior, ...]:
         # Over one sd of X, b typically moves Z by 0.3 of its sd. Its range is two thirds of the
         # data's diagonal: anything much shorter cannot be told from the field.
         decay = float(range_factor(1.5)) / (extent * 2 / 3)
-        variance = variance_prior(0.3 * sd / self.spread)
-        return {"sigma2_b": variance, "phi_b": log_normal_prior(decay, 0.7)}
+        return variance_prior(0.3 * sd / self.spread), log_normal_prior(decay, 0.7)
 
-    def covariance(self, values: Mapping[str, float]) -> Array:
+    def correlation(self, *others: float) -> Array:
+        """``P R P'``, for the Matérn 3/2 correlation R among the knots and the projection P."""
+        (phi,) = others
         knots = np.array(np.meshgrid(self.across, self.along, indexing="ij")).reshape(2, -1).T
-        correlation = Matern(1.0, values["phi_b"]).between(knots, knots)
-        correlation += KNOT_JITTER * np.eye(len(knots))
-        return values["sigma2_b"] * self.projection @ correlation @ self.projection.T
+        among = Matern(1.0, phi).between(knots, knots) + KNOT_JITTER * np.eye(len(knots))
+        return self.projection @ among @ self.projection.T

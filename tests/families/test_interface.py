@@ -19,7 +19,8 @@ class WaitingTime(Family):
     method = "The times were modelled as exponential, with a log mean equal to"
     units = "s"
 
-    def likelihood(self, values, sizes, parameters):
+    def likelihood(self, response, parameters):
+        values = response.values
         return WaitingLikelihood(values)
 
     def draw(self, z, sizes, parameters, rng):

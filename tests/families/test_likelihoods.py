@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 from geograd.families import FAMILIES
+from geograd.families.response import Response
 from geograd.gp.kernels.matern import Matern
 from geograd.gp.solvers.banded import BandedSolver
 from geograd.gp.solvers.dense import DenseSolver
@@ -47,7 +48,7 @@ def log_density(name, value, z, size, parameters):
 def test_log_likelihoods_and_their_derivatives(name, value, z, shape):
     other = KNOWN | {"student_df": shape, "negbin_size": shape, "tau2": 1 / shape}
     first, second = (
-        FAMILIES[name].likelihood(np.array([value * 1.0]), np.array([12.0]), p)
+        FAMILIES[name].likelihood(Response(np.array([value * 1.0]), np.array([12.0])), p)
         for p in (KNOWN, other)
     )
     z, step = np.array([z]), 1e-6
@@ -88,7 +89,7 @@ def test_the_lognormal_crps_is_its_integral():
 
 def two_sites(name, values=None, sizes=SIZES, **free):
     values = VALUES[name] if values is None else values
-    data = Data(FAMILIES[name], SITES, values, np.ones((2, 1)), None, sizes)
+    data = Data(FAMILIES[name], SITES, Response(values, sizes), np.ones((2, 1)))
     problem = Problem(data, (), KNOWN | free, {0: 0.0})
     return problem, LatentModel(data, DenseSolver(SITES), problem.regression)
 

@@ -6,6 +6,7 @@ import pytest
 
 from geograd.common.threads import serial_blas
 from geograd.families import as_family
+from geograd.families.response import Response
 from geograd.gp.kernels import KernelForm, Matern
 from geograd.gp.solvers.banded import BandedSolver
 from geograd.gp.solvers.dense import DenseSolver
@@ -34,7 +35,9 @@ def survey(name, count=200):
     seen = plain.along_and_across(sites, 2.0, 50.0)
     z = plain.draw(seen, 0.4, 1.5, 0, rng) + plain.draw(seen, 1.0, 0.3, 0, rng)
     values = family.draw(z, np.ones(count), TRUTH, rng).astype(float)
-    return Problem(Data(family, sites, values, np.ones((count, 1))), (), {}, {}, form=FORM)
+    return Problem(
+        Data(family, sites, Response(values), np.ones((count, 1))), (), {}, {}, form=FORM
+    )
 
 
 def density_of(problem, solver):
@@ -87,7 +90,9 @@ def test_distant_clusters_get_a_lattice_each_and_the_dense_mode(monkeypatch):
     rng = np.random.default_rng(3)
     sites = 5 * rng.random((300, 2)) + np.repeat([[0, 0], [400, 300]], 150, axis=0)
     counts = rng.poisson(np.exp(1 + plain.draw(sites, 0.6, 1.0, 0, rng))).astype(float)
-    problem = Problem(Data(as_family("poisson"), sites, counts, np.ones((300, 1))), (), {}, {})
+    problem = Problem(
+        Data(as_family("poisson"), sites, Response(counts), np.ones((300, 1))), (), {}, {}
+    )
     dense = planning.plan(problem, lambda: None)
     monkeypatch.setattr(planning, "DENSE_SITES", 100)
     fast = planning.plan(problem, lambda: None)

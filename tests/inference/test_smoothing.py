@@ -8,6 +8,7 @@ import pytest
 from scipy import special, stats
 
 from geograd.families import GAUSSIAN
+from geograd.families.response import Response
 from geograd.inference.engine import infer
 from geograd.inference.problem import Data, Problem
 from geograd.terms import TERMS
@@ -20,8 +21,8 @@ def case():
     rng = np.random.default_rng(0)
     xy, x = 10 * rng.random((90, 2)), rng.standard_normal(90)
     y = 0.3 * np.cos(1.5 * x) + 0.05 * xy[:, 0] * x + plain.draw(xy, 0.1, 0.6, 0.09, rng)
-    data = Data(GAUSSIAN, xy, y, np.ones((90, 1)), x)
-    smooth = tuple(TERMS[name].over(data.sampled) for name in "fb")
+    data = Data(GAUSSIAN, xy, Response(y), np.ones((90, 1)), {"covariate": x})
+    smooth = tuple(TERMS[name].construct(data.design_points("covariate")) for name in "fb")
     return Problem(data, data.straight_line(), FIELD, {}), smooth
 
 
@@ -42,7 +43,7 @@ def dense(problem, terms, count=1500):
         for term, (first, second) in zip(terms, levels.reshape(2, 2), strict=False):
             sd, decay, width = defaults[term.name]
             values = (sd * np.log(first)) ** 2, decay * np.exp(width * special.ndtri(second))
-            block = term.covariance(dict(zip(term.parameters, values, strict=True)))
+            block = values[0] * term.correlation(values[1])
             prior = np.block(
                 [
                     [prior, np.zeros((len(prior), len(block)))],
@@ -76,7 +77,7 @@ def test_the_effect_under_both_terms(case, method, monkeypatch):
     weights = special.softmax(logs[:, 0])
     mean = weights @ means
     sd = np.sqrt(weights @ (variances + (means - mean) ** 2))
-    effects = posterior.trend.effects(problem.data.covariate, problem.data.sites)[:9]
+    effects = posterior.trend.effects("covariate", problem.data.covariate, problem.data.sites)[:9]
     for coefficients in (np.concatenate(posterior.coefficients), posterior.ensemble):
         draws = coefficients @ effects.T
         assert plain.rms((draws.mean(axis=0) - mean) / sd) < 0.1

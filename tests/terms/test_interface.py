@@ -14,12 +14,12 @@ from geograd.terms import TERMS, Term
 class Eastward(Term):
     """An effect that grows steadily towards the east."""
 
-    name = "eastward"
+    symbol = "eastward"
     middle: float
 
     @classmethod
-    def over(cls, sampled):
-        return cls(float(sampled.weights @ sampled.xy[:, 0]))
+    def construct(cls, sampled):
+        return cls(sampled.input, float(sampled.weights @ sampled.xy[:, 0]))
 
     size = 1
 
@@ -29,12 +29,12 @@ class Eastward(Term):
     def effects(self, x, xy):
         return xy[:, :1] - self.middle
 
-    def drifts(self, x, xy):
+    def spatial_gradients(self, x, xy):
         return np.array([x, 0 * x])[..., None]
 
 
 def test_a_new_term_is_fitted_mapped_and_saved(monkeypatch, tmp_path):
-    monkeypatch.setitem(TERMS, Eastward.name, Eastward)
+    monkeypatch.setitem(TERMS, Eastward.symbol, Eastward)
     simulated = geograd.simulate(60, resolution=0.5, beta1=0, sigma2_y=1e-4, tau2=1e-3, nu_x=3)
     points, truth = simulated.points, simulated.true_maps()
     points["response"] += 0.2 * points.geometry.x * points.covariate

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from geograd.terms import TERMS, Sampled, Term
+from geograd.terms import TERMS, DesignPoints, Term
 
 names = st.sampled_from(list(TERMS))
 
@@ -14,18 +14,20 @@ def ground(seed):
     rng = np.random.default_rng(seed)
     xy = rng.random((200, 2)) * rng.uniform(10, 1e4, 2)
     weights = rng.uniform(0.5, 2, 200)
-    return Sampled(xy, 500 + 80 * rng.gamma(3, size=200), weights / weights.sum()), rng
+    return DesignPoints(
+        "covariate", xy, 500 + 80 * rng.gamma(3, size=200), weights / weights.sum()
+    ), rng
 
 
 @given(names, st.integers(0, 1000))
 def test_derivatives_are_finite_differences(name, seed):
     sampled, rng = ground(seed)
-    term = TERMS[name].over(sampled)
+    term = TERMS[name].construct(sampled)
     # Well beyond the data too, where the splines go straight on.
     x, xy = rng.uniform(-500, 3000, 30), sampled.xy[:30] * 1.5 - sampled.xy.mean(axis=0) / 2
     by_x = (term.columns(x + 1e-3, xy) - term.columns(x - 1e-3, xy)) / 2e-3
     np.testing.assert_allclose(term.effects(x, xy), by_x, atol=1e-7)
-    for step, drift in zip(1e-4 * np.eye(2), term.drifts(x, xy), strict=True):
+    for step, drift in zip(1e-4 * np.eye(2), term.spatial_gradients(x, xy), strict=True):
         known = (term.columns(x, xy + step) - term.columns(x, xy - step)) / 2e-4
         np.testing.assert_allclose(drift, known, atol=1e-6 * (1 + np.abs(known).max()))
 
@@ -33,9 +35,9 @@ def test_derivatives_are_finite_differences(name, seed):
 @given(names, st.integers(0, 1000), st.sampled_from([0.05, 200.0]))
 def test_the_quick_contribution_is_the_plain_one(name, seed, doubt):
     sampled, rng = ground(seed)
-    term = TERMS[name].over(sampled)
+    term = TERMS[name].construct(sampled)
     coefficients = rng.standard_normal((12, term.size))
-    x = sampled.covariate[:20, None] + doubt * rng.standard_normal((20, 12))
+    x = sampled.x[:20, None] + doubt * rng.standard_normal((20, 12))
     quick = term.contribution(coefficients, x, sampled.xy[:20])
     plain = Term.contribution(term, coefficients, x, sampled.xy[:20])
     for got, known in zip(quick, plain, strict=True):
@@ -45,8 +47,8 @@ def test_the_quick_contribution_is_the_plain_one(name, seed, doubt):
 
 @given(st.integers(0, 1000))
 def test_the_smooth_terms_leave_beta1_as_the_average_effect(seed):
-    (xy, x, weights), _ = sampled = ground(seed)
-    curve, varying = (TERMS[name].over(sampled[0]) for name in "fb")
+    (_, xy, x, weights), _ = sampled = ground(seed)
+    curve, varying = (TERMS[name].construct(sampled[0]) for name in "fb")
     for columns in (curve.columns(x, xy), curve.effects(x, xy), varying.effects(x, xy)):
         assert np.abs(weights @ columns).max() < 1e-10 * np.abs(columns).max()
 
@@ -54,10 +56,10 @@ def test_the_smooth_terms_leave_beta1_as_the_average_effect(seed):
 @pytest.mark.parametrize("name", ["f", "b"])
 def test_the_prior_is_that_of_the_centred_matern_process(name):
     sampled, _ = ground(3)
-    xy, x, weights = sampled
-    term, centre = TERMS[name].over(sampled), np.eye(200) - weights
+    _, xy, x, weights = sampled
+    term, centre = TERMS[name].construct(sampled), np.eye(200) - weights
     if name == "f":
-        phi = 1.2 / sampled.spread
+        phi = 1.2 / sampled.sd
         # The average slope, by differences of the process at x + h and x - h.
         at, h = np.concatenate([x, x + 1, x - 1]), 1
         r = phi * np.abs(at[:, None] - at)
@@ -68,7 +70,5 @@ def test_the_prior_is_that_of_the_centred_matern_process(name):
         phi = 4.74 / np.ptp(xy, axis=0).max()
         r, columns = phi * np.linalg.norm(xy[:, None] - xy, axis=-1), term.effects(x, xy)
         known = centre @ ((1 + r) * np.exp(-r)) @ centre.T
-    prior = (
-        columns @ term.covariance(dict(zip(term.parameters, (2.0, phi), strict=True))) @ columns.T
-    )
+    prior = columns @ (2 * term.correlation(phi)) @ columns.T
     assert np.linalg.norm(prior - 2 * known) < 0.02 * np.linalg.norm(2 * known)

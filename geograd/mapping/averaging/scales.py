@@ -115,7 +115,9 @@ class _UnknownShare:
             # scrambled order. So no raster is read.
             levels = (0.5 + np.arange(count) * 27 % count) / count
             spread = analysis.attrs["covariate_sd"] * special.ndtri(levels)
-            columns = analysis.trend.effects(analysis.covariate_mean + spread, self._places)
+            columns = analysis.trend.effects(
+                "covariate", analysis.covariate_mean + spread, self._places
+            )
             effects = columns @ analysis.response.posterior.ensemble.mean(axis=0)
             # Pooled, since the level top of a well-known hump is not unresolved ground.
             self._squared_effect = np.mean(effects**2)

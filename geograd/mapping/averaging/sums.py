@@ -138,10 +138,10 @@ class BlockSums:
             draws = [mean - spread, mean + spread]
         else:
             draws = [at_cells["covariate"][..., 0]]
-        effects = [trend.effects(x[:, 0], xy) for x in draws]
+        effects = [trend.effects("covariate", x[:, 0], xy) for x in draws]
         for x, effect in zip(draws, effects, strict=True):
-            drifts = trend.drifts(x[:, 0], xy).transpose(1, 0, 2)
-            columns[:, 0] += trend.columns(x[:, 0], xy) / len(draws)
+            drifts = trend.spatial_gradients("covariate", x[:, 0], xy).transpose(1, 0, 2)
+            columns[:, 0] += trend.columns("covariate", x[:, 0], xy) / len(draws)
             columns[:, 1:] += (drifts if turn is None else turn @ drifts) / len(draws)
             columns[:, 1:] += x[:, 1:, None] / len(draws) * effect[:, None]
         if len(draws) == 1:

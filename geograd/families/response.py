@@ -1,0 +1,38 @@
+"""The response: a record with a named column for each thing that was noted with a value."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from geograd.common.aliases import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Response:
+    """Each column is (rows,), or `None` if the survey lacks it.
+
+    A column that is added here is carried through subsets and saved fits with no further code.
+
+    Attributes
+    ----------
+    values
+        What was measured or counted.
+    sizes
+        The trials or the exposure behind each value.
+    """
+
+    values: Array
+    sizes: Array | None = None
+
+    @property
+    def columns(self) -> dict[str, Array]:
+        """Those that it has, by name."""
+        return {name: column for name, column in vars(self).items() if column is not None}
+
+    @property
+    def weights(self) -> Array:
+        """The sizes, or 1 for each row if there are none."""
+        return np.ones(len(self.values)) if self.sizes is None else self.sizes
+
+    def only(self, rows: Array | slice) -> "Response":
+        return replace(self, **{name: column[rows] for name, column in self.columns.items()})
