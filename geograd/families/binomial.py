@@ -1,6 +1,6 @@
 """Successes out of known numbers of trials, each with probability Phi(Z)."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import ClassVar
 
 import numpy as np
@@ -9,9 +9,10 @@ from scipy import special
 from geograd.common.aliases import Array
 from geograd.common.columns import Column
 from geograd.families.base import Predictive, Remedy, Values
-from geograd.families.concave import ConcaveLikelihood
-from geograd.families.likelihood import Likelihood, PseudoData
+from geograd.families.laplace import ConcaveLikelihood
+from geograd.families.likelihood import Likelihood, PseudoData, Solved
 from geograd.families.probit import Probit, hazard
+from geograd.families.propagation import EPLikelihood
 from geograd.families.response import Response
 
 
@@ -66,9 +67,6 @@ class Binomial(Probit):
 
 
 class _BinomialLikelihood(ConcaveLikelihood):
-    # With few trials Laplace's approximation would shrink the field, as it does for 0 and 1.
-    always_propagates = True
-
     def __init__(self, successes: Array, trials: Array) -> None:
         self._successes, self._failures = successes, trials - successes
 
@@ -88,6 +86,12 @@ class _BinomialLikelihood(ConcaveLikelihood):
 
     def guess(self) -> Array:
         return special.ndtri((self._successes + 0.5) / (self._successes + self._failures + 1))
+
+    def approximate(
+        self, condition: Callable[[Array], Solved], start: PseudoData | None, final: bool
+    ) -> tuple[Solved, PseudoData, float]:
+        """Always by EP: with few trials, Laplace's approximation would shrink the field."""
+        return EPLikelihood.approximate(self, condition, start, final)
 
     def restated(self, sites: PseudoData) -> PseudoData:
         return sites  # The family has no parameters.

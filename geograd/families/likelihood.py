@@ -1,4 +1,8 @@
-"""A family's likelihood, and the normal pseudo-data that stand in for it in the solvers."""
+"""A family's likelihood, and the normal site approximations that stand in for it in the solvers.
+
+The words are those of Rasmussen and Williams (2006), Gaussian Processes for Machine Learning,
+chapter 3. Every array has shape (n,), with a value for each of the n observations.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple, Protocol, TypeVar
@@ -8,13 +12,14 @@ import numpy as np
 from geograd.common.aliases import Array
 
 LEAST_PRECISION = 1e-8
-"""A site that says nothing keeps this precision, since the solvers divide by it."""
+"""An observation that says nothing keeps this site precision, since the solvers divide by it."""
 
 
 class PseudoData(NamedTuple):
-    """The likelihood of each site as ``exp(natural z - precision z^2 / 2)``, and what follows.
+    """Site parameters: each likelihood is replaced by ``exp(natural z - precision z^2 / 2)``.
 
-    `mean` and `variance` are those of Z at the sites. The variance is 0 where it was not needed.
+    `mean` and `variance` are the posterior marginals of Z that follow. The variance is the number
+    0 where it was not computed.
     """
 
     precision: Array
@@ -22,9 +27,14 @@ class PseudoData(NamedTuple):
     mean: Array
     variance: Array | float = 0.0
 
+    @property
+    def score(self) -> Array:
+        """The derivative of each site's log at the posterior mean."""
+        return self.natural - self.precision * self.mean
+
 
 class Conditional(Protocol):
-    """The posterior of Z at the sites, given pseudo-data of known precision."""
+    """The normal posterior of Z, factorised for given site precisions."""
 
     precision: Array
 
@@ -38,10 +48,10 @@ Solved = TypeVar("Solved", bound=Conditional)
 
 
 class Likelihood(Protocol):
-    """The likelihood of Z at every site, for given values of the family's parameters."""
+    """The likelihood of Z at every observation, for given values of the family's parameters."""
 
     def log(self, z: Array) -> Array:
-        """At each site, up to a constant that depends on no parameter."""
+        """``log p(y_i | z_i)``, up to a constant that depends on no parameter."""
 
     def score(self, z: Array) -> Array:
         """The derivative of `log`."""
@@ -49,20 +59,24 @@ class Likelihood(Protocol):
     def approximate(
         self, condition: Callable[[Array], Solved], start: PseudoData | None, final: bool
     ) -> tuple[Solved, PseudoData, float]:
-        """The posterior, its pseudo-data, and their height.
+        """The normal posterior, its site parameters, and the sites' part of the log evidence.
 
-        The height is the log of their product at the posterior mean, once they are scaled to stand
-        for the likelihood. In Laplace's approximation it is the log likelihood there.
-        `condition` factorises for given precisions, which is the costly step. `start` is from
-        nearby parameters. `final` asks for pseudo-data that are fit to predict from.
+        That part is ``sum_i log t_i(mean_i)``, where the site t_i includes its normalising
+        constant. In Laplace's approximation it is the log likelihood at the mode.
+
+        `condition` factorises for given site precisions, which is the costly step. `start` is from
+        nearby parameters. `final` asks for site parameters that are fit to predict from.
         """
 
     def restated(self, sites: PseudoData) -> PseudoData:
-        """Pseudo-data from other values of the family's parameters, made to suit these."""
+        """Site parameters from other values of the family's parameters, updated for these."""
         return sites
 
 
 def cavity(sites: PseudoData) -> tuple[Array, Array]:
-    """The mean and variance of Z at each site, given all the other sites."""
+    """The mean and variance of each Z_i given the other observations (equation 3.56).
+
+    ``1 / v_-i = 1 / v_i - precision_i`` and ``m_-i = m_i - v_-i (natural_i - precision_i m_i)``.
+    """
     variance = sites.variance / np.maximum(1 - sites.variance * sites.precision, 1e-12)
-    return sites.mean - variance * (sites.natural - sites.precision * sites.mean), variance
+    return sites.mean - variance * sites.score, variance

@@ -9,7 +9,7 @@ from scipy import special
 from geograd.common.aliases import Array
 from geograd.common.priors import Prior
 from geograd.families.base import Remedy, Values
-from geograd.families.concave import ConcaveLikelihood
+from geograd.families.laplace import ConcaveLikelihood
 from geograd.families.likelihood import Likelihood
 from geograd.families.poisson import Poisson
 from geograd.families.response import Response

@@ -15,14 +15,10 @@ from geograd.common.aliases import Array
 from geograd.common.columns import Column
 from geograd.common.errors import GeogradError
 from geograd.families.base import Family, Predictive, Remedy, Values
-from geograd.families.likelihood import LEAST_PRECISION, Likelihood, PseudoData, Solved
+from geograd.families.laplace import MAX_STEP, ConcaveLikelihood
+from geograd.families.likelihood import Likelihood, PseudoData, Solved
 from geograd.families.links import LOG
 from geograd.families.response import Response
-
-_REUSES = 10
-"""Steps with one factorisation, which costs as much as ten of them or more."""
-_RISE = 1.5
-"""The most that a Newton step may raise Z. From below, a full step overshoots an exponential."""
 
 _OVERDISPERSED = Remedy('Try family="negbin", which allows for that.', 'family="negbin"')
 
@@ -78,56 +74,54 @@ class Poisson(Family):
         return super().surface_name(f"expected {name}", linked)
 
 
-class PoissonLikelihood(Likelihood):
-    def __init__(self, counts: Array, exposure: Array) -> None:
-        self._counts, self.exposure = counts, exposure
+class PoissonLikelihood(ConcaveLikelihood):
+    """``counts z - exposure exp(z + variance / 2)``: its mean over a Z of that `variance`."""
+
+    def __init__(self, counts: Array, exposure: Array, variance: Array | float = 0.0) -> None:
+        self._counts, self._exposure = counts, exposure
+        self._inflated = exposure * np.exp(np.minimum(variance / 2, 300))
         # Half a count stands for none, which a part of the data can have.
-        self._level = float(np.log(max(counts.sum(), 0.5) / exposure.sum()))
+        self._level = np.log(max(counts.sum(), 0.5) / exposure.sum()) - variance / 2
 
     def log(self, z: Array) -> Array:
-        return self._counts * z - self.exposure * np.exp(np.minimum(z, 600))
+        return self._counts * z - self.curvature(z)
 
     def score(self, z: Array) -> Array:
-        return self._counts - self.exposure * np.exp(np.minimum(z, 600))
+        return self._counts - self.curvature(z)
+
+    def curvature(self, z: Array) -> Array:
+        return self._inflated * np.exp(np.minimum(z, 600))
+
+    def guess(self) -> Array:
+        return np.full(len(self._counts), self._level)
+
+    def limit_step(self, z: Array, proposed: Array) -> Array:
+        """Only a rise overshoots an exponential, and far below the mean level it does no harm."""
+        return np.minimum(proposed, np.maximum(z, self._level - 3) + MAX_STEP)
+
+    def restated(self, sites: PseudoData) -> PseudoData:
+        return sites  # The family has no parameters.
 
     def approximate(
         self, condition: Callable[[Array], Solved], start: PseudoData | None, final: bool
     ) -> tuple[Solved, PseudoData, float]:
-        mean = np.full(len(self._counts), self._level) if start is None else start.mean
-        variance = start.variance if final and start is not None else 0.0
-        joint, sites = self._maximised(condition, mean, variance, 2e-2 if final else 2e-3)
-        for sweep in range(30 if final else 0):
+        """If `final`, the variational Gaussian approximation (Opper and Archambeau 2009).
+
+        It alternates between the mode of the expected log likelihood, for given marginal
+        variances, and the variances that follow, until they change by less than 0.03.
+        """
+        if not final:
+            return super().approximate(condition, start, final)
+        mean, variance = (start.mean, start.variance) if start else (self.guess(), 0.0)
+        settled = False
+        for sweep in range(31):
+            expected = PoissonLikelihood(self._counts, self._exposure, variance)
+            joint, sites = expected.find_mode(condition, mean, 2e-2)
+            if settled or sweep == 30:
+                break
             change = joint.variance() - variance
             settled = np.sqrt(np.average(change**2, weights=sites.precision)) < 0.03
             change *= 1 if sweep < 2 else 0.7
             # Where data pin the expected count, the mean must fall as the variance rises.
             mean, variance = sites.mean - change / 2, variance + change
-            joint, sites = self._maximised(condition, mean, variance, 2e-2)
-            if settled:
-                break
-        return joint, sites, float(self.log(sites.mean).sum())
-
-    def _maximised(
-        self,
-        condition: Callable[[Array], Solved],
-        z: Array,
-        variance: Array | float,
-        tolerance: float,
-    ) -> tuple[Solved, PseudoData]:
-        """Newton's method, with each factorisation reused while the steps stay small."""
-        exposure = self.exposure * np.exp(np.minimum(variance / 2, 300))
-        for _ in range(100):
-            anchor, rate = z, exposure * np.exp(z)
-            joint = condition(np.maximum(rate, LEAST_PRECISION))
-            weights = joint.precision / joint.precision.sum()
-            for _ in range(_REUSES):
-                natural = joint.precision * z + self._counts - rate
-                proposed = joint.mean(natural)
-                if np.sqrt(weights @ (proposed - anchor) ** 2) < tolerance:
-                    return joint, PseudoData(joint.precision, natural, proposed, variance)
-                step = np.sqrt(weights @ (proposed - z) ** 2)
-                z = np.minimum(proposed, np.maximum(z, self._level - variance / 2 - 3) + _RISE)
-                if step < tolerance / 3 or (z - anchor).max() > 0.6:
-                    break
-                rate = exposure * np.exp(z)
-        raise np.linalg.LinAlgError("Newton's method did not converge")
+        return joint, sites._replace(variance=variance), float(self.log(sites.mean).sum())

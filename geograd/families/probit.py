@@ -16,7 +16,7 @@ from geograd.common.errors import GeogradError
 from geograd.families.base import Family, Predictive, Values
 from geograd.families.likelihood import LEAST_PRECISION, Likelihood, PseudoData, Solved, cavity
 from geograd.families.links import PROBIT
-from geograd.families.propagation import Matched, Propagated, from_tilted
+from geograd.families.propagation import EPLikelihood, SiteUpdate, from_tilted
 from geograd.families.response import Response
 
 
@@ -73,7 +73,7 @@ class Probit(Family):
         return f"the {self.link.label if linked else 'probability'} of {subject}"
 
 
-class ProbitLikelihood(Propagated):
+class ProbitLikelihood(EPLikelihood):
     # One 0 or 1 is never precise enough to spoil its cavity.
     exact_variance = False
 
@@ -86,19 +86,24 @@ class ProbitLikelihood(Propagated):
     def score(self, z: Array) -> Array:
         return self._sign * hazard(self._sign * z)
 
-    def first(self, condition: Callable[[Array], Solved]) -> tuple[Array, Array]:
+    def initial_sites(self, condition: Callable[[Array], Solved]) -> tuple[Array, Array]:
         return np.full(len(self._sign), 0.5), self._sign
 
     def restated(self, sites: PseudoData) -> PseudoData:
         return sites  # The family has no parameters.
 
-    def matched(self, sites: PseudoData) -> Matched:
+    def match_moments(self, sites: PseudoData) -> SiteUpdate:
         mean, variance = cavity(sites)
-        scale = np.sqrt(1 + variance)
-        margin = self._sign * mean / scale
-        ratio = hazard(margin)
-        slope, bend = self._sign * ratio / scale, ratio * (margin + ratio) / scale**2
-        return from_tilted(sites, special.log_ndtr(margin), slope, bend, LEAST_PRECISION)
+        tilted = probit_tilted(self._sign, mean, 1 + variance)
+        return from_tilted(sites, *tilted, LEAST_PRECISION)
+
+
+def probit_tilted(sign: Array, mean: Array, variance: Array) -> tuple[Array, Array, Array]:
+    """``log Phi(sign mean / sqrt(variance))``, with its score and curvature in `mean`."""
+    sd = np.sqrt(variance)
+    margin = sign * mean / sd
+    ratio = hazard(margin)
+    return special.log_ndtr(margin), sign * ratio / sd, ratio * (margin + ratio) / variance
 
 
 def hazard(x: Array) -> Array:

@@ -1,9 +1,11 @@
-"""Expectation propagation: pseudo-data that give each site the moments that its likelihood would.
+"""Expectation propagation (EP), for every family that uses it.
 
-See Rasmussen and Williams (2006), Gaussian Processes for Machine Learning, algorithm 3.5. A site's
-cavity is the posterior of its Z given the other sites, and its tilted law is the cavity times the
-true likelihood. All sites are updated at once, with damping, as in Jylänki, Vanhatalo and Vehtari
-(2011), Robust Gaussian process regression with a Student-t likelihood, JMLR 12, 3227-3257.
+See Rasmussen and Williams (2006), Gaussian Processes for Machine Learning, algorithm 3.5. The
+cavity of observation i is the posterior of Z_i given the others, and its tilted distribution is
+the cavity times the true likelihood. EP seeks the site parameters under which each posterior
+marginal has the tilted mean and variance. All sites are updated at once, with damping, as in
+Jylänki, Vanhatalo and Vehtari (2011), Robust Gaussian process regression with a Student-t
+likelihood, JMLR 12, 3227-3257. Arrays have shape (n,).
 """
 
 from abc import abstractmethod
@@ -15,80 +17,121 @@ import numpy as np
 from geograd.common.aliases import Array
 from geograd.families.likelihood import Likelihood, PseudoData, Solved, cavity
 
-# The divergence, summed over the sites, by which one more sweep would move the posterior. The log
-# evidence is off by about as much.
-_EXPLORING, _FINAL = 5e-3, 1e-3
+_SMALL_MOVE = 0.1
+"""A move of the means by this many sds, or of the precisions by this share, keeps the cavities."""
 
 
-class Matched(NamedTuple):
-    """New pseudo-data, and the height of the old ones, as `Likelihood.approximate` gives it."""
+class SiteUpdate(NamedTuple):
+    """New site parameters, and the old ones' part of the log evidence."""
 
     precision: Array
     natural: Array
-    height: float
+    log_sites: float
 
 
-class Propagated(Likelihood):
-    """A likelihood that can match the moments of its tilted laws."""
+class Stopping(NamedTuple):
+    """EP stops at this `divergence`, about twice the error of the log evidence, or these sweeps."""
+
+    tolerance: float
+    sweeps: int
+
+
+class EPLikelihood(Likelihood):
+    """A likelihood that can match the moments of its tilted distributions."""
 
     exact_variance: ClassVar[bool] = True
+    """Whether a site can be precise enough to need `Conditional.variance` with `exact`."""
+    is_log_concave: ClassVar[bool] = True
+    """If not, EP need not converge, and its best sweep must serve."""
+    exploring: ClassVar[Stopping] = Stopping(5e-3, 200)
+    final: ClassVar[Stopping] = Stopping(1e-3, 200)
 
     @abstractmethod
-    def first(self, condition: Callable[[Array], Solved]) -> tuple[Array, Array]:
-        """The precision and natural parameter of pseudo-data to start from."""
+    def initial_sites(self, condition: Callable[[Array], Solved]) -> tuple[Array, Array]:
+        """The site precisions and natural parameters to start from."""
 
     @abstractmethod
-    def matched(self, sites: PseudoData) -> Matched:
-        """One update of every site."""
+    def match_moments(self, sites: PseudoData) -> SiteUpdate:
+        """One undamped update of every site."""
 
     def restated(self, sites: PseudoData) -> PseudoData:
         if np.ndim(sites.variance) == 0:
             return sites
-        precision, natural, _ = self.matched(sites)
+        precision, natural, _ = self.match_moments(sites)
         return sites._replace(precision=precision, natural=natural)
 
     def approximate(
         self, condition: Callable[[Array], Solved], start: PseudoData | None, final: bool
     ) -> tuple[Solved, PseudoData, float]:
-        precision, natural = self.first(condition) if start is None else self.restated(start)[:2]
-        tolerance = scaled(_FINAL if final else _EXPLORING, len(natural))
-        for sweep in range(200):
+        """Parallel EP. It returns the sweep that came nearest to convergence.
+
+        Sites that carry the same information overshoot together, and two neighbours that disagree
+        can take turns at being the outlier. So a site is damped further each time it turns back.
+        """
+        precision, natural = self.restated(start)[:2] if start else self.initial_sites(condition)
+        tolerance, sweeps = self.final if final else self.exploring
+        # Beyond 2,000 sites the tolerance is per site, or large fits would be held to far more.
+        tolerance *= max(1, len(natural) / 2000)
+        damping, previous, best = np.ones(len(natural)), np.zeros(len(natural)), None
+        for sweep in range(sweeps):
             joint = condition(precision)
-            variance = joint.variance(self.exact_variance)
-            sites = PseudoData(precision, natural, joint.mean(natural), variance)
-            matched = self.matched(sites)
-            if divergence(sites, matched) < tolerance:
-                return joint, sites, matched.height
-            # Full steps are quickest, but sites that share their news can overshoot together.
-            damping = 1 if sweep < 2 else 0.8 if sweep < 12 else 0.4
-            precision = precision + damping * (matched.precision - precision)
-            natural = natural + damping * (matched.natural - natural)
-        raise np.linalg.LinAlgError("expectation propagation did not converge")
+            sites = PseudoData(precision, natural, joint.mean(natural))
+            if start and not (final or sweep) and _hardly_moved(start, sites):
+                # This halves the work. The evidence is stationary in the cavities, so variances
+                # that are a tenth off change it only to second order.
+                sites = sites._replace(variance=1 / (1 / cavity(start)[1] + precision))
+            else:
+                sites = sites._replace(variance=joint.variance(self.exact_variance))
+            update = self.match_moments(sites)
+            remaining = divergence(sites, update)
+            if best is None or remaining < best[0]:
+                best = remaining, joint, sites, update.log_sites
+            hopeless = sweep >= 2 and remaining > 200 * tolerance
+            if not remaining > tolerance or (hopeless and not (final or self.is_log_concave)):
+                break
+            change = update.precision - precision
+            reversed_ = change * previous < -0.25 * previous**2
+            damping, previous = np.minimum(damping * np.where(reversed_, 0.6, 1.1), 1), change
+            precision = precision + damping * change
+            natural = natural + damping * (update.natural - natural)
+        assert best is not None
+        remaining, joint, sites, log_sites = best
+        if self.is_log_concave and not remaining <= tolerance:
+            raise np.linalg.LinAlgError("expectation propagation did not converge")
+        # An evidence that is in doubt is marked down, so that the search is not drawn to it.
+        return joint, sites, log_sites - max(remaining - tolerance, 0)
 
 
-def scaled(tolerance: float, count: int) -> float:
-    """Beyond 2,000 sites a tolerance is per site, or large fits would be held to far more."""
-    return tolerance * max(1, count / 2000)
+def _hardly_moved(start: PseudoData, sites: PseudoData) -> bool:
+    moved = sites.precision @ (sites.mean - start.mean) ** 2
+    return bool(
+        moved < _SMALL_MOVE**2 * np.sum(start.precision * start.variance)
+        and abs(sites.precision.sum() / start.precision.sum() - 1) <= _SMALL_MOVE
+    )
 
 
-def divergence(sites: PseudoData, matched: Matched) -> float:
-    """About twice the Kullback-Leibler divergence by which the update moves the sites' laws."""
-    firmer = matched.precision - sites.precision
-    pull = matched.natural - sites.natural - firmer * sites.mean
-    return float(np.sum(sites.variance * (pull**2 + sites.variance * firmer**2 / 2)))
+def divergence(sites: PseudoData, update: SiteUpdate) -> float:
+    """About twice the Kullback-Leibler divergence by which the update moves the marginals.
+
+    With v the marginal variance, and dp and ds the changes in a site's precision and in its score
+    at the mean, it is ``sum(v ds^2 + v^2 dp^2 / 2)``.
+    """
+    precision = update.precision - sites.precision
+    score = update.natural - sites.natural - precision * sites.mean
+    return float(np.sum(sites.variance * (score**2 + sites.variance * precision**2 / 2)))
 
 
 def from_tilted(
-    sites: PseudoData, log_mass: Array, slope: Array, bend: Array, least: Array | float
-) -> Matched:
-    """From the log mass of each tilted law, and its two derivatives in the cavity's mean.
+    sites: PseudoData, log_mass: Array, score: Array, curvature: Array, least: Array | float
+) -> SiteUpdate:
+    """The update, from the log normalising constant of each tilted distribution.
 
-    `bend` is minus the second derivative. A precision is kept above `least`, and the mean is
-    matched even so.
+    `score` and minus `curvature` are its derivatives in the mean of the cavity N(m, v). The tilted
+    mean is then ``m + v score`` and the tilted variance ``v - v^2 curvature`` (equations 3.58 and
+    3.59). A site precision is kept above `least`, and the mean is matched even so.
     """
     mean, variance = cavity(sites)
-    precision = np.maximum(bend / np.maximum(1 - variance * bend, 1e-12), least)
-    natural = precision * (mean + variance * slope) + slope
-    pull = sites.natural - sites.precision * sites.mean
-    height = log_mass + (np.log1p(sites.precision * variance) + variance * pull**2) / 2
-    return Matched(precision, natural, float(height.sum()))
+    precision = np.maximum(curvature / np.maximum(1 - variance * curvature, 1e-12), least)
+    natural = precision * (mean + variance * score) + score
+    log_sites = log_mass + (np.log1p(sites.precision * variance) + variance * sites.score**2) / 2
+    return SiteUpdate(precision, natural, float(log_sites.sum()))

@@ -17,22 +17,16 @@ from geograd.common.priors import Prior
 from geograd.families.base import Predictive, Remedy, Values
 from geograd.families.gaussian import Gaussian
 from geograd.families.likelihood import Likelihood, PseudoData, Solved, cavity
-from geograd.families.propagation import Matched, Propagated, divergence, from_tilted, scaled
+from geograd.families.propagation import EPLikelihood, SiteUpdate, Stopping, from_tilted
 from geograd.families.response import Response
 
 _LEAST_NOISE = 1e-7
 """As a share of the field's variance. With less, a cavity is lost in rounding."""
-_FENCE = 3.0
-"""For first guesses, values are drawn in to this many half-widths of the central 80%."""
+_WINSOR_LIMIT = 3.0
+"""For first guesses, values are clipped to this many half-widths of the central 80%."""
 _LEAST_DF, _TYPICAL_DF, _LOG_SD_DF = 2.0, 5.0, 1.2
 """Above the least, the degrees of freedom are log-normal: 95% of the prior lies from 2.3 to 34.
 With no floor a few wild values drive them towards 1, and every interval is then too wide."""
-_EXPLORING, _FINAL = 0.05, 0.01
-"""Divergences at which to stop. The log evidence is then right to about half as much."""
-_NEAR = 0.1
-"""A move of the means by this many sds, or of the precision by this share, is a small one."""
-_EXPLORING_SWEEPS, _FINAL_SWEEPS, _HOPELESS = 6, 40, 200
-"""Likely parameters settle in one to four sweeps. Those that leave too little noise never do."""
 
 
 class _StudentPredictive(Predictive):
@@ -84,13 +78,13 @@ class Student(Gaussian):
         return special.stdtr(parameters["student_df"], (value - z) / np.sqrt(parameters["tau2"]))
 
     def tamed(self, values: Array) -> Array:
-        return _fenced(values)
+        return _winsorised(values)
 
     def scale(self, values: Array) -> float:
-        return super().scale(_fenced(values))
+        return super().scale(_winsorised(values))
 
     def coefficient_priors(self, response: Response) -> tuple[float, float, float]:
-        return super().coefficient_priors(Response(_fenced(response.values)))
+        return super().coefficient_priors(Response(_winsorised(response.values)))
 
     def priors(self, scale: float, least_noise: float) -> dict[str, Prior | float]:
         def log_density(freedom: Array) -> Array:
@@ -101,7 +95,11 @@ class Student(Gaussian):
         return super().priors(scale, least_noise) | {"student_df": freedom}
 
 
-class _StudentLikelihood(Propagated):
+class _StudentLikelihood(EPLikelihood):
+    is_log_concave = False
+    # Likely parameters settle in one to four sweeps. Those that leave too little noise never do.
+    exploring, final = Stopping(0.05, 6), Stopping(0.01, 40)
+
     def __init__(self, values: Array, noise: float, freedom: float) -> None:
         self._values, self._noise, self._freedom = values, noise, freedom
 
@@ -114,57 +112,29 @@ class _StudentLikelihood(Propagated):
         error = self._values - z
         return (self._freedom + 1) * error / (self._freedom * self._noise + error**2)
 
-    def first(self, condition: Callable[[Array], Solved]) -> tuple[Array, Array]:
-        """The noise's Fisher information at each site, and next to none beyond the fences."""
-        fenced, information = _fenced(self._values), (self._freedom + 1) / (self._freedom + 3)
-        precision = np.where(fenced == self._values, information, 1e-6) / self._noise
-        return precision, precision * fenced
+    def initial_sites(self, condition: Callable[[Array], Solved]) -> tuple[Array, Array]:
+        """The noise's Fisher information at each site, and next to none at a clipped value."""
+        clipped, information = _winsorised(self._values), (self._freedom + 1) / (self._freedom + 3)
+        precision = np.where(clipped == self._values, information, 1e-6) / self._noise
+        return precision, precision * clipped
 
-    def approximate(
-        self, condition: Callable[[Array], Solved], start: PseudoData | None, final: bool
-    ) -> tuple[Solved, PseudoData, float]:
-        """The sweep that came nearest to convergence, which is not assured.
-
-        Two neighbours that disagree can take turns at being the outlier, so a site is damped
-        further each time that it turns back.
-        """
-        precision, natural = self.first(condition) if start is None else self.restated(start)[:2]
-        tolerance = scaled(_FINAL if final or start is None else _EXPLORING, len(natural))
-        damping, earlier, best = np.ones(len(natural)), np.zeros(len(natural)), None
-        for sweep in range(_FINAL_SWEEPS if final else _EXPLORING_SWEEPS):
-            joint = condition(precision)
-            sites = PseudoData(precision, natural, joint.mean(natural))
-            borrowed = None if final or sweep or start is None else _borrowed_variance(start, sites)
-            sites = sites._replace(variance=joint.variance(True) if borrowed is None else borrowed)
-            matched = self.matched(sites)
-            left = divergence(sites, matched)
-            if best is None or left < best[0]:
-                best = left, joint, sites, matched.height
-            if left < tolerance or (not final and sweep >= 2 and left > _HOPELESS * tolerance):
-                break
-            firmer = matched.precision - precision
-            turned = firmer * earlier < -0.25 * earlier**2
-            damping, earlier = np.minimum(damping * np.where(turned, 0.6, 1.1), 1), firmer
-            precision = precision + damping * firmer
-            natural = natural + damping * (matched.natural - natural)
-        assert best is not None
-        left, joint, sites, height = best
-        # An evidence that is in doubt is marked down, so that the search is not drawn to it.
-        return joint, sites, height - max(left - tolerance, 0)
-
-    def matched(self, sites: PseudoData) -> Matched:
+    def match_moments(self, sites: PseudoData) -> SiteUpdate:
         mean, variance = cavity(sites)
         error, sums = self._values - mean, np.empty((3, len(mean)))
         # Only an error that the cavity cannot explain needs the smallest multipliers.
-        wild = error**2 > 9 * (variance + self._noise)
-        for rows, farthest in ((~wild, 9.0), (wild, np.max(error**2) / self._noise)):
+        outlying = error**2 > 9 * (variance + self._noise)
+        for rows, farthest in ((~outlying, 9.0), (outlying, np.max(error**2) / self._noise)):
             if rows.any():
                 sums[:, rows] = self._tilted(error[rows], variance[rows], farthest)
         # The floor is a thousandth of what a well-behaved site would add to its cavity.
         return from_tilted(sites, sums[0], sums[1], sums[2], 1e-3 / (variance + self._noise))
 
     def _tilted(self, error: Array, variance: Array, farthest: float) -> tuple[Array, Array, Array]:
-        """The log mass of each tilted law, its slope and its bend."""
+        """The log normalising constant of each tilted distribution, its score and its curvature.
+
+        The constant is ``sum_k w_k N(error; 0, variance + noise / m_k)`` over the multipliers m_k,
+        so the arrays within have shape (multipliers, n).
+        """
         multipliers, log_weights = _multipliers(self._freedom, farthest)
         inverse = 1 / (variance + self._noise / multipliers[:, None])
         logs = log_weights[:, None] - error**2 / 2 * inverse
@@ -174,19 +144,6 @@ class _StudentLikelihood(Propagated):
         weights *= inverse
         first, second = weights.sum(axis=0) / mass, np.einsum("ij,ij->j", weights, inverse) / mass
         return top + np.log(mass), error * first, first - error**2 * (second - first**2)
-
-
-def _borrowed_variance(start: PseudoData, sites: PseudoData) -> Array | None:
-    """The variances that the start's cavities would give, if the posterior has hardly moved.
-
-    That halves the work for many sites. The evidence is stationary in the cavities, so variances
-    that are a tenth off change it only to second order.
-    """
-    moved = sites.precision @ (sites.mean - start.mean) ** 2
-    firmer = sites.precision.sum() / start.precision.sum()
-    if moved >= _NEAR**2 * np.sum(start.precision * start.variance) or abs(firmer - 1) > _NEAR:
-        return None
-    return 1 / (1 / cavity(start)[1] + sites.precision)
 
 
 def _multipliers(freedom: float, farthest: float) -> tuple[Array, Array]:
@@ -205,7 +162,7 @@ def _multipliers(freedom: float, farthest: float) -> tuple[Array, Array]:
     return np.exp(logs), log_weights - np.log(np.exp(log_weights).sum())
 
 
-def _fenced(values: Array) -> Array:
+def _winsorised(values: Array) -> Array:
     low, middle, high = np.quantile(values, [0.1, 0.5, 0.9])
-    reach = _FENCE * (high - low) / 2
+    reach = _WINSOR_LIMIT * (high - low) / 2
     return values.clip(middle - reach, middle + reach) if reach > 0 else values

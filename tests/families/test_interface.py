@@ -8,7 +8,7 @@ import pytest
 
 import geograd
 from geograd.families import FAMILIES, Family
-from geograd.families.concave import ConcaveLikelihood
+from geograd.families.laplace import ConcaveLikelihood
 from geograd.families.links import LOG
 
 

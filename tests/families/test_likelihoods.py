@@ -148,5 +148,5 @@ def test_a_lattice_gives_the_variance_of_what_it_interpolates():
     sites, precision = rng.uniform(0, [6, 5], (60, 2)), rng.uniform(1, 500, 60)
     solver = BandedSolver(sites, Lattice.around(sites, np.array([0.4, 0.4])))
     conditioned = solver.condition(Matern(1.0, 1.0, 1.5), precision)
-    root = solver.at_sites(conditioned.colour(np.eye(solver.size)))
+    root = solver.at_sites(conditioned.apply_root(np.eye(solver.size)))
     np.testing.assert_allclose(conditioned.variance(exact=True), (root**2).sum(axis=0), rtol=1e-7)
