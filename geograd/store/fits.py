@@ -32,12 +32,14 @@ from geograd.gp.solvers.lattice import Lattice
 from geograd.inference.posterior import Posterior
 from geograd.store import netcdf
 from geograd.store.adjustments import read_adjustment, read_survey, write_adjustment, write_survey
+from geograd.store.digests import has_digests, verify_digests, write_digests
 from geograd.store.netcdf import get, get_json, grid_from, grid_record, put, put_json
 from geograd.store.rasters import read_raster, write_raster
 from geograd.store.terms import read_term, write_term
 from geograd.terms import COVARIATE_SURFACE, Linear, Term, Trend
 
-FORMAT = 2
+FORMAT = 3
+_FIRST_WITH_DIGESTS = 3
 
 
 def write_fit(analysis: Analysis, path: PathLike, overwrite: bool) -> Path:
@@ -48,6 +50,7 @@ def write_fit(analysis: Analysis, path: PathLike, overwrite: bool) -> Path:
         try:
             with netcdf.writing(temporary) as file:
                 _write(file, analysis)
+                write_digests(file)
         except RuntimeError as error:
             raise OSError(str(error)) from error
     return target
@@ -61,11 +64,12 @@ def read_fit(path: PathLike, covariate: Any, adjust: Any) -> Analysis:
         )
     try:
         with netcdf.reading(path) as file:
-            _check_format(file, path)
+            if _format_of(file, path) >= _FIRST_WITH_DIGESTS or has_digests(file):
+                verify_digests(file)
             return _read(file, path, covariate, by_surface(adjust))
-    except GeogradError:
+    except (GeogradError, MemoryError):
         raise
-    except (OSError, RuntimeError, LookupError, ValueError, TypeError, AttributeError) as error:
+    except Exception as error:  # Any library that is handed damaged values may fail in its own way.
         raise GeogradError(
             f"{path} is not a saved fit, or is damaged or cut short ({error}). Get a fresh copy, "
             "or fit again."
@@ -80,7 +84,7 @@ def _is_fit(path: Path) -> bool:
         return False
 
 
-def _check_format(file: Any, path: Path) -> None:
+def _format_of(file: Any, path: Path) -> float:
     if "geograd_format" not in file.ncattrs():
         raise GeogradError(f"{path} is not a saved fit. Give a file that `fit.save` wrote.")
     if (version := file.number("geograd_format")) > FORMAT:
@@ -88,6 +92,7 @@ def _check_format(file: Any, path: Path) -> None:
             f"{path} is in format {version}, newer than geograd {__version__} reads "
             f"(format {FORMAT}). Upgrade geograd."
         )
+    return version
 
 
 def _write(file: Any, analysis: Analysis) -> None:

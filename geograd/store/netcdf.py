@@ -8,8 +8,10 @@ their own HDF5. It is given bytes and never a path, so any folder name works on 
 
 import io
 import json
+import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -133,7 +135,32 @@ def put(group: StoredGroup, name: str, values: Array) -> None:
 
 
 def get(group: StoredGroup, name: str) -> Array:
-    return np.ascontiguousarray(group.node[name][...])
+    variable = group.node[name]
+    require_chunks(variable)
+    return np.ascontiguousarray(variable[...])
+
+
+def require_chunks(variable: h5py.Dataset) -> None:
+    """Refuse a variable whose index of chunks is damaged.
+
+    HDF5 has no checksum on that index. It reads a chunk that the index has lost as zeros, and
+    skips the filters, the chunk's own checksum among them, that the index says were not applied.
+    """
+    if (shape := variable.chunks) is None:
+        return
+    settings = variable.id.get_create_plist()
+    filters = [settings.get_filter(number)[0] for number in range(settings.get_nfilters())]
+    # A writer may skip only the compression, for a chunk that it would enlarge.
+    uncompressed = sum(1 << n for n, code in enumerate(filters) if code == h5py.h5z.FILTER_DEFLATE)
+    full = math.prod(shape) * variable.dtype.itemsize + 4 * variable.fletcher32
+    starts = (range(0, size, step) for size, step in zip(variable.shape, shape, strict=True))
+    for start in product(*starts):
+        skipped, content = variable.id.read_direct_chunk(start)  # It fails for a lost chunk.
+        # Every chunk holds more than its checksum, and HDF5 crashes on one that does not.
+        if len(content) <= 4 * variable.fletcher32 or (
+            skipped and (skipped, len(content)) != (uncompressed, full)
+        ):
+            raise ValueError(f"the index of {variable.name} is wrong")
 
 
 def put_json(group: StoredGroup, name: str, record: Any) -> None:

@@ -114,7 +114,7 @@ def test_a_file_that_is_no_fit_is_refused(fit, saved, fault):
         fit.maps("response").to_netcdf(saved)
     elif fault == "newer":
         with netCDF4.Dataset(saved, "a") as file:
-            file.geograd_format, message = 3, "Upgrade geograd"
+            file.geograd_format, message = store.FORMAT + 1, "Upgrade geograd"
     elif fault == "flipped":
         middle = len(content) // 2
         saved.write_bytes(content[:middle] + bytes(2000) + content[middle + 2000 :])
