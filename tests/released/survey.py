@@ -41,6 +41,7 @@ WEST, SOUTH, CRS = 600_000, 4_000_000, 32617
 BOUNDS = (WEST, SOUTH, WEST + 160, SOUTH + 120)
 ROAD = shapely.LineString([(WEST + 30, SOUTH + 30), (WEST + 90, SOUTH + 70)])
 QUICK = {"phi_y": 0.03, "sigma2_y": 0.2, "phi_x": 0.05}
+ROUGH = QUICK | {"phi_y": 0.15}
 # Named in full, so that a listing does not depend on which model the data would choose.
 PLAIN = {"effect": "linear", "ranges": 1, "anisotropy": False}
 CURVATURES = ["covariate_curvature", "response_curvature"]
@@ -249,12 +250,14 @@ def _of_effects(folder):
 
 def _of_two_scales(folder):
     """Cells far finer than the data resolve, and an unsampled east: `broad/` and `veil/`."""
-    world = geograd.simulate(80, window=BOUNDS, resolution=2, crs=CRS, beta1=3, phi_x=0.1, tau2=0.1)
+    world = geograd.simulate(
+        80, window=BOUNDS, resolution=2, crs=CRS, beta1=1, phi_x=0.05, tau2=0.1
+    )
     west = world.points[world.points.geometry.x < WEST + 80]
     few = ["--quantities", "response,covariate,sensitivity,p_positive,effect,p_effect_positive"]
     plain = ["--effect", "linear", "--ranges", 1, "--anisotropy", "no"]
     options = ["--response", "response", *few, *plain]
-    yield from _run(folder, "fine", "analyze", west, world.covariate, *options)
+    yield from _run(folder, "fine", "analyze", west, world.covariate, *options, priors=ROUGH)
 
 
 def _of_fit(family, fit):
@@ -281,14 +284,14 @@ def _of_table(name, table):
     yield f"{name} attrs", "among", list(table.attrs)
 
 
-def _run(folder, name, command, points, dem, *options):
+def _run(folder, name, command, points, dem, *options, priors=QUICK):
     """Run a command, and list its results folder."""
     inputs = [folder / f"{name}.tif"]
     dem.rio.to_raster(inputs[0])
     if points is not None:
         inputs.insert(0, folder / f"{name}.gpkg")
         points.to_file(inputs[0])
-        options += tuple(f"--prior={key}={value}" for key, value in QUICK.items())
+        options += tuple(f"--prior={key}={value}" for key, value in priors.items())
     yield from _results_of(folder / name, command, *inputs, *options)
 
 
