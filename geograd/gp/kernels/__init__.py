@@ -1,4 +1,11 @@
-"""Covariance kernels. A new one is a module here, and an entry in `KERNELS`."""
+"""Covariance kernels. A new one is a module here, and an entry in `KERNELS`.
+
+- `base`: `Kernel`, which derives the covariances of values and gradients from K(r).
+- `matern`: the Matérn kernel, which every fit uses.
+- `composed`: sums of kernels, geometric anisotropy, and mixtures of squared exponentials.
+- `form`: `KernelForm`, which names a kernel's parameters, gives their priors and builds it.
+- `anisotropy`: the priors of the ratio and the bearing.
+"""
 
 from geograd.gp.kernels.base import Kernel
 from geograd.gp.kernels.form import KernelForm

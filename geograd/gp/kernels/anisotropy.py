@@ -14,7 +14,7 @@ from geograd.common.priors import Prior
 VECTOR_SD = 0.6
 """Of each part of that vector, which is normal. The ratio is then about 2, and under 4.4 at 95%."""
 
-_TURN_SD = 120.0
+_BEARING_SD = 120.0
 """Wrapped at 180 degrees, a normal with this sd is uniform to three parts in 10,000."""
 
 
@@ -33,12 +33,13 @@ class _BearingPrior(Prior):
 
 
 def _ratio_density(ratio: Array) -> Array:
+    """The log density of the ratio, whose logarithm has a Rayleigh law of scale `VECTOR_SD`."""
     length = np.maximum(np.log(ratio), 1e-300)
     return np.log(length) - (length / VECTOR_SD) ** 2 / 2 - length
 
 
 RATIO_PRIOR = Prior(_ratio_density, 1.0, np.inf, 2.0)
-BEARING_PRIOR = _BearingPrior(lambda b: -(((b - 90) / _TURN_SD) ** 2) / 2, -np.inf, np.inf, 90.0)
+BEARING_PRIOR = _BearingPrior(lambda b: -(((b - 90) / _BEARING_SD) ** 2) / 2, -np.inf, np.inf, 90.0)
 
 
 def as_vector(ratio: float, bearing: float) -> Array:

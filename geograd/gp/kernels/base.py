@@ -17,9 +17,14 @@ from geograd.common.priors import Prior, log_normal_prior, variance_prior
 class Kernel(ABC):
     """The covariance K of a stationary process w that has a gradient.
 
-    A kernel is a frozen dataclass whose fields are its parameters. All have a variance `sigma2`
-    and a decay `phi`, which is 1 over a distance, and may add others. A new kernel gives K and its
-    derivatives as functions of distance. The covariances among values and gradients follow.
+    A kernel is a frozen dataclass whose fields are its parameters. All have a variance `sigma2` and
+    a decay `phi`, which is 1 over a distance, and may add others. A new kernel gives K and its
+    derivatives as functions of the distance r. The covariances among values and gradients follow
+    (Terres and Gelfand 2015). For a lag d of length r, and u = d / r::
+
+        Cov(w(s + d), w(s))           = K(r)
+        Cov(grad w(s + d), w(s))      = d K'(r) / r
+        Cov(grad w(s + d), grad w(s)) = -I K'(r) / r - u u' (K''(r) - K'(r) / r)
     """
 
     name: ClassVar[str]
@@ -90,7 +95,7 @@ class Kernel(ABC):
         return self
 
     def unstretched(self, xy: Array) -> Array:
-        """Places, or separations, in the coordinates in which K depends on distance alone."""
+        """Places or lags (..., 2), in the coordinates in which K depends on distance alone."""
         return xy
 
     def stretch(self, other: "Kernel") -> "Kernel":
@@ -106,17 +111,20 @@ class Kernel(ABC):
         return float(np.exp(optimize.brentq(excess, -10, 20)) / self.phi)
 
     def mixture(self, finest: float) -> tuple[Array, Array]:
-        """Widths and variances of Gaussian covariances that sum to K, down to distance `finest`.
+        """K as a scale mixture of squared exponentials, down to the distance `finest`::
 
-        Unless a kernel knows better, they are fitted by least squares, with none negative. That
-        is close for any kernel that is valid in every dimension.
+            K(r) = sum over j of variances[j] exp(-r^2 / (2 widths[j]^2))
+
+        Returns the widths and the variances, each (components,). By default the variances are
+        fitted by non-negative least squares, on a geometric grid of widths. That is close for any
+        kernel that is valid in every dimension.
         """
         longest = self.distance_at(1e-6)
         low = min(finest / 8, 0.01 / self.phi)
         widths = longest * np.exp(-np.arange(0, np.log(longest / low), 0.15))
         distance = np.append(0, np.geomspace(low, 4 * longest, 3 * len(widths)))
-        bells = np.exp(-((distance[:, None] / widths) ** 2) / 2)
-        variances = optimize.nnls(bells, self(distance), maxiter=100 * len(widths))[0]
+        basis = np.exp(-((distance[:, None] / widths) ** 2) / 2)
+        variances = optimize.nnls(basis, self(distance), maxiter=100 * len(widths))[0]
         return widths[variances > 0], variances[variances > 0]
 
     @property
@@ -131,15 +139,15 @@ class Kernel(ABC):
 
     @property
     def point_covariance(self) -> Array:
-        """The covariance of (w, w_x, w_y) at one place."""
+        """The covariance of (w, w_x, w_y) at one place: (3, 3)."""
         return np.diag([self.sigma2, self.gradient_variance, self.gradient_variance])
 
     def between(self, a: Array, b: Array) -> Array:
-        """The covariance matrix of w at two sets of places."""
+        """The covariances of w at places `a` (m, 2) with w at places `b` (n, 2): (m, n)."""
         return self(cdist(self.unstretched(a), self.unstretched(b)))
 
     def distances(self, sites: Array) -> Array:
-        """The distances that K takes for the matrix of the sites, above its diagonal by rows."""
+        """The distances between all pairs of n sites, in the order of `pdist`: (n (n - 1) / 2,)."""
         return pdist(self.unstretched(sites))
 
     def cross_covariance(self, targets: Array, sites: Array) -> Array:
@@ -157,16 +165,16 @@ class Kernel(ABC):
         distance = np.hypot(delta[..., :1], delta[..., 1:])
         value, slope = self.with_slope(distance)
         unit = delta / np.where(distance > 0, distance, 1)
-        bend = self.excess_curvature(distance)
+        excess = self.excess_curvature(distance)
         result = np.empty((*delta.shape[:-1], 3, 3))
         result[..., 0, :1] = value
         result[..., 1:, 0] = slope * delta
         result[..., 0, 1:] = -slope * delta
-        result[..., 1:, 1:] = -(bend * unit)[..., None] * unit[..., None, :]
+        result[..., 1:, 1:] = -(excess * unit)[..., None] * unit[..., None, :]
         result[..., [1, 2], [1, 2]] -= slope
         return result
 
     def joint_covariance(self, targets: Array) -> Array:
-        """The joint covariance of (w, w_x, w_y) at all targets, three rows to a target."""
+        """The covariance of (w, w_x, w_y) at m targets, three rows to each: (3 m, 3 m)."""
         blocks = self.lag_covariance(targets[:, None] - targets)
         return blocks.transpose(0, 2, 1, 3).reshape(3 * len(targets), -1)

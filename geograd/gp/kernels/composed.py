@@ -1,9 +1,10 @@
-"""Kernels made of others: a sum of several ranges, and a kernel stretched along one bearing."""
+"""Kernels made of others: a sum, a geometric anisotropy, and a mixture of squared exponentials."""
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import linalg
 
 from geograd.common.aliases import Array
 from geograd.gp.kernels.base import Kernel
@@ -75,7 +76,7 @@ class Stretched(Kernel):
 
     @cached_property
     def _metric(self) -> Array:
-        """The symmetric matrix that unstretches."""
+        """The symmetric matrix M (2, 2) for which the covariance at a lag d is ``inner(|M d|)``."""
         along = np.array([np.sin(np.radians(self.angle)), np.cos(np.radians(self.angle))])
         factor = self.elongation
         return factor * np.eye(2) + (1 / factor - factor) * np.outer(along, along)
@@ -118,31 +119,29 @@ class Stretched(Kernel):
     def excess_curvature(self, distance: Array) -> Array:
         return self.inner.excess_curvature(distance)
 
-    @property
-    def _chain_rule(self) -> Array:
-        """Takes (w, w_x, w_y) in unstretched coordinates to the same in the plane."""
-        matrix = np.eye(3)
-        matrix[1:, 1:] = self._metric
-        return matrix
+    @cached_property
+    def _jacobian(self) -> Array:
+        """Takes (w, w_x, w_y) in unstretched coordinates to the same in the plane: (3, 3)."""
+        return linalg.block_diag(1.0, self._metric)
 
     @property
     def point_covariance(self) -> Array:
-        return self._chain_rule @ self.inner.point_covariance @ self._chain_rule
+        return self._jacobian @ self.inner.point_covariance @ self._jacobian
 
     def cross_covariance(self, targets: Array, sites: Array) -> Array:
         unstretched = self.inner.cross_covariance(
             self.unstretched(targets), self.unstretched(sites)
         )
-        return self._chain_rule @ unstretched
+        return self._jacobian @ unstretched
 
     def lag_covariance(self, delta: Array) -> Array:
         unstretched = self.inner.lag_covariance(self.unstretched(np.asarray(delta, float)))
-        return self._chain_rule @ unstretched @ self._chain_rule
+        return self._jacobian @ unstretched @ self._jacobian
 
 
 @dataclass(frozen=True)
 class SquaredExponentials(Kernel):
-    """A sum of Gaussian covariances, ``variance exp(-r^2 / 2 width^2)``: part of a `mixture`.
+    """``K(r) = sum of variances[j] exp(-r^2 / (2 widths[j]^2))``: part of a kernel's `mixture`.
 
     Negative variances serve to take that part out of a `Summed` kernel.
     """
@@ -157,6 +156,7 @@ class SquaredExponentials(Kernel):
         object.__setattr__(self, "phi", 1 / min(self.widths, default=np.inf))
 
     def _sum(self, distance: Array, power: int) -> Array:
+        """K, with each component divided by its width to this power."""
         widths, total = np.array(self.widths), np.zeros(np.shape(distance))
         for width, weight in zip(widths, self.variances / widths**power, strict=True):
             total += weight * np.exp(np.square(distance) * (-0.5 / width**2))

@@ -12,9 +12,9 @@ from geograd.gp.kernels.anisotropy import BEARING_PRIOR, RATIO_PRIOR
 from geograd.gp.kernels.base import Kernel
 from geograd.gp.kernels.composed import Stretched, Summed
 
-MOST_RANGES = 3
 _SUFFIXES = ("", "_2", "_3")
-_APART = 4.0
+MOST_RANGES = len(_SUFFIXES)
+_RANGE_RATIO = 4.0
 """The factor between the prior medians of neighbouring ranges. Closer ones are hard to tell."""
 
 
@@ -69,7 +69,7 @@ class KernelForm:
         return f"{name}_{letter}"
 
     def require_order(self, earlier: str, later: str, holds: bool) -> None:
-        """Of two of the response's decays."""
+        """Refuse two of the response's decays, by name, unless their order `holds`."""
         if not holds:
             raise GeogradError(
                 "The fields are ordered from the shortest range to the longest, so "
@@ -80,22 +80,25 @@ class KernelForm:
         """The ranges share the variance that one would have, and straddle its range."""
         priors: dict[str, Prior | float] = {}
         for position, (variance, decay) in enumerate(self._pairs):
-            stretch = _APART ** (position - (self.ranges - 1) / 2)
+            stretch = _RANGE_RATIO ** (position - (self.ranges - 1) / 2)
             alone = self.base.default_priors(sd / np.sqrt(self.ranges), extent * stretch)
             priors = alone | priors | {variance: alone["sigma2"], decay: alone["phi"]}
         priors |= {"ratio": RATIO_PRIOR, "bearing": BEARING_PRIOR}
         return {name: priors[name] for name in self.names}
 
     def build(self, values: Mapping[str, float]) -> Kernel:
+        """The kernel with these values of the parameters in `names`."""
         shared = [values[name] for name in self._shared]
         parts = tuple(self.base(values[a], values[b], *shared) for a, b in self._pairs)
         kernel = parts[0] if len(parts) == 1 else Summed(parts)
         if not self.anisotropic:
             return kernel
-        return Stretched(kernel, values["ratio"], self.compass[0] + self._hand * values["bearing"])
+        return Stretched(
+            kernel, values["ratio"], self.compass[0] + self._handedness * values["bearing"]
+        )
 
     @property
-    def _hand(self) -> float:
+    def _handedness(self) -> float:
         """1, or -1 where the plane is the map's mirror image."""
         return float(np.sign(np.sin(np.radians(self.compass[1] - self.compass[0]))))
 
@@ -105,7 +108,7 @@ class KernelForm:
         values = [getattr(first, name) for name in self.base.parameter_names()]
         values += [value for part in longer for value in (part.sigma2, part.phi)]
         if isinstance(kernel, Stretched):
-            values += [kernel.ratio, self._hand * (kernel.angle - self.compass[0])]
+            values += [kernel.ratio, self._handedness * (kernel.angle - self.compass[0])]
         return values
 
     def typical(self, draws: Mapping[str, Array]) -> Kernel:
@@ -119,7 +122,7 @@ class KernelForm:
         priors = self.base.default_priors(1.0, 1.0)
         usual = {name: np.array(getattr(p, "typical", p)) for name, p in priors.items()}
         decay = float(self.base.practical_range(usual) * usual["phi"]) / reach
-        decays = {name: decay / _APART**position for position, name in enumerate(self.decays)}
+        decays = {name: decay / _RANGE_RATIO**position for position, name in enumerate(self.decays)}
         return dict.fromkeys(self.variances, variance / self.ranges) | decays
 
     def reported(self, draws: Mapping[str, Array]) -> dict[str, Array]:

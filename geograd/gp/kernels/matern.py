@@ -12,17 +12,20 @@ from geograd.common.aliases import Array
 from geograd.gp.kernels.base import Kernel
 
 # The table of correlations, in log distance. Outside it they are 1 or 0 to rounding.
-_STEP = 1 / 32
-_LOGS = np.arange(-20, 6.5, _STEP)
+_LOG_STEP = 1 / 32
+_LOGS = np.arange(-20, 6.5, _LOG_STEP)
 _SMOOTH = 20
 """Above this nu the Bessel function can overflow, so the correlation is found as a mixture."""
 
 
 @dataclass(frozen=True)
 class Matern(Kernel):
-    """Covariance ``sigma2 2^(1-nu) / Gamma(nu) (phi r)^nu K_nu(phi r)``, for nu > 1.
+    """Covariance ``sigma2 rho_nu(phi r)``, for nu > 1, where::
 
-    At nu = 3/2 this is ``sigma2 (1 + phi r) exp(-phi r)``.
+        rho_nu(x) = 2^(1 - nu) / Gamma(nu) x^nu K_nu(x)
+
+    At nu = 3/2 this is ``sigma2 (1 + phi r) exp(-phi r)``. Its derivative is a Matérn correlation
+    of one order less, ``K'(r) / r = -gradient_variance rho_(nu - 1)(phi r)``.
     """
 
     name: ClassVar[str] = "matern"
@@ -56,10 +59,10 @@ class Matern(Kernel):
         return self(distance), -self.gradient_variance * _correlation(scaled, self.nu - 1)
 
     def excess_curvature(self, distance: Array) -> Array:
-        return self.gradient_variance * _bend(self.phi * distance, self.nu - 1)
+        return self.gradient_variance * _log_slope(self.phi * distance, self.nu - 1)
 
     def mixture(self, finest: float) -> tuple[Array, Array]:
-        """Half the square of phi times the width is Gamma(nu). This sums over its logarithm."""
+        """``rho_nu(x) = E exp(-x^2 / (4 T))`` for T ~ Gamma(nu), by the trapezium rule in log T."""
         nu, interval = self.nu, 0.5 / np.sqrt(self.nu)
         highest = np.log(special.gammainccinv(nu, 1e-12))
         lowest = min(2 * np.log(self.phi * finest), 0) - 25
@@ -75,7 +78,7 @@ class Matern(Kernel):
 
     @classmethod
     def typical(cls, draws: Mapping[str, Array]) -> "Matern":
-        """With the draws' mean roughness, ``sigma2 phi^(2 nu)``, which is what dense data fix."""
+        """With the draws' mean of ``sigma2 phi^(2 nu)``, which is what dense data identify."""
         sigma2, phi, nu = (draws[name] for name in ("sigma2", "phi", "nu"))
         decay, smoothness = float(np.exp(np.log(phi).mean())), float(np.median(nu))
         return cls(float((sigma2 * (phi / decay) ** (2 * nu)).mean()), decay, smoothness)
@@ -89,7 +92,7 @@ def _range_factors(least: float, most: float) -> tuple[Array, Array]:
 
 
 def range_factor(nu: Array | float) -> Array:
-    """The practical range times phi."""
+    """The practical range times phi: the root of ``rho_nu(x) = 0.05``, by bisection."""
     low, high = np.zeros(np.shape(nu)), 10 + 5 * np.sqrt(nu)
     for _ in range(50):
         middle = (low + high) / 2
@@ -103,20 +106,22 @@ def _exact(x: Array, nu: Array | float) -> Array:
     if np.max(nu) <= _SMOOTH:
         return _bessel(x, nu, nu)
     # The mean of exp(-x^2 / 4 T) for T ~ Gamma(nu), by the trapezium rule in log T.
-    smooth = np.maximum(nu, _SMOOTH)[..., None]
-    logs = np.arange(-15, 9, 0.4) / np.sqrt(smooth)
-    weights = special.softmax(smooth * (logs - np.expm1(logs)), axis=-1)
-    mixed = np.sum(weights * np.exp(-np.square(x)[..., None] / (4 * smooth * np.exp(logs))), -1)
-    rough = np.minimum(nu, _SMOOTH)
-    return mixed if np.min(nu) > _SMOOTH else np.where(nu > rough, mixed, _bessel(x, rough, rough))
+    large = np.maximum(nu, _SMOOTH)[..., None]
+    logs = np.arange(-15, 9, 0.4) / np.sqrt(large)
+    weights = special.softmax(large * (logs - np.expm1(logs)), axis=-1)
+    mixed = np.sum(weights * np.exp(-np.square(x)[..., None] / (4 * large * np.exp(logs))), -1)
+    small = np.minimum(nu, _SMOOTH)
+    return mixed if np.min(nu) > _SMOOTH else np.where(nu > small, mixed, _bessel(x, small, small))
 
 
 def _bessel(x: Array, nu: Array | float, order: Array | float, power: int = 0) -> Array:
+    """``2^(1 - nu) / Gamma(nu) x^(nu + power) K_order(x)``, by logarithms against overflow."""
     scale = (1 - nu) * np.log(2) - special.gammaln(nu)
     return np.exp(scale + (nu + power) * np.log(x) - x) * special.kve(order, x)
 
 
 def _correlation(x: Array, nu: float) -> Array:
+    """``rho_nu(x)``, in closed form at nu = 1/2, 3/2 and 5/2. It may overwrite x."""
     if nu == 0.5:
         return np.exp(-x)
     if nu == 1.5:
@@ -129,8 +134,8 @@ def _correlation(x: Array, nu: float) -> Array:
     return np.where(x > 0, _interpolated(x, nu), 1.0)
 
 
-def _bend(x: Array, nu: float) -> Array:
-    """Minus x times the derivative of the correlation."""
+def _log_slope(x: Array, nu: float) -> Array:
+    """``-x rho_nu'(x)``: minus the derivative of the correlation in log x."""
     if nu == 0.5:
         return x * np.exp(-x)
     if nu > _SMOOTH:
@@ -141,10 +146,10 @@ def _bend(x: Array, nu: float) -> Array:
 def _interpolated(x: Array, nu: float) -> Array:
     """The correlation from a table in log x: ten times quicker than K_nu, and good to 1e-12."""
     x = x / _unit(nu)
-    position = (np.log(np.clip(x, np.exp(_LOGS[0]), np.exp(_LOGS[-2]))) - _LOGS[0]) / _STEP
+    position = (np.log(np.clip(x, np.exp(_LOGS[0]), np.exp(_LOGS[-2]))) - _LOGS[0]) / _LOG_STEP
     index = position.astype(np.intp)
     position -= index
-    first, *others = _pieces(nu)
+    first, *others = _hermite_coefficients(nu)
     result = first[index]
     for coefficient in others:
         result *= position
@@ -158,12 +163,15 @@ def _unit(nu: float) -> float:
 
 
 @lru_cache(maxsize=64)
-def _pieces(nu: float) -> Array:
-    """Quintic Hermite pieces, highest power first, with the derivatives from Bessel's equation."""
+def _hermite_coefficients(nu: float) -> Array:
+    """The quintic Hermite spline of ``rho_nu`` in t = log x: (6, intervals), highest power first.
+
+    The second derivative at the knots is from Bessel's equation, ``rho_tt = x^2 rho + 2 nu rho_t``.
+    """
     x = np.exp(_LOGS) * _unit(nu)
     value = _exact(x, nu)
-    slope = -x * x * _exact(x, nu - 1) / (2 * (nu - 1)) if nu > _SMOOTH else -_bend(x, nu)
-    knots = np.array([value, slope * _STEP, (x * x * value + 2 * nu * slope) * _STEP**2])
+    slope = -x * x * _exact(x, nu - 1) / (2 * (nu - 1)) if nu > _SMOOTH else -_log_slope(x, nu)
+    knots = np.array([value, slope * _LOG_STEP, (x * x * value + 2 * nu * slope) * _LOG_STEP**2])
     powers = np.arange(5, -1, -1)
     at_end = np.array([powers**0, powers, powers * (powers - 1)])
     at_start = at_end * (powers == np.arange(3)[:, None])

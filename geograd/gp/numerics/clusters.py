@@ -6,14 +6,14 @@ import numpy as np
 
 from geograd.common.aliases import Array
 
-_MOST = 8
+_MOST_CLUSTERS = 8
 """With more clusters, the mesh that links them would have too few knots for each."""
 _SAVING = 3
 """Lattices round the clusters must have this many times less area than one round them all."""
 
 
 class Clusters(NamedTuple):
-    """The cluster of each site, and the lowest corner of each cluster."""
+    """The cluster of each site (n,), and the lowest corner of each cluster (clusters, 2)."""
 
     labels: Array
     shifts: Array
@@ -24,13 +24,14 @@ class Clusters(NamedTuple):
 
 
 def find_clusters(sites: Array) -> Clusters | None:
-    """Cuts the sites at their widest empty bands, for as long as that saves area.
+    """Divisive clustering of sites (n, 2): cuts at the widest empty band, again and again.
 
-    Clusters must be at least the largest one's side apart. What correlation they then share is
-    smooth across each.
+    Returns the division whose lattices have the least area, or None if none saves enough. Clusters
+    must be at least the largest one's side apart. What correlation they then share is smooth across
+    each.
     """
     groups, best, least = [np.arange(len(sites))], None, _area(np.ptp(sites, axis=0)) / _SAVING
-    while len(groups) < _MOST:
+    while len(groups) < _MOST_CLUSTERS:
         cuts = [_widest_gap(sites[group]) for group in groups]
         chosen = max(range(len(groups)), key=lambda number: cuts[number][0])
         gap, beyond = cuts[chosen]

@@ -7,7 +7,11 @@ from geograd.common.aliases import Array
 
 
 def lagrange(position: Array, size: int, order: int) -> tuple[Array, Array]:
-    """The `order` nodes of 0..size-1 round each position, and their weights."""
+    """Lagrange interpolation at n positions on the nodes 0, ..., size - 1.
+
+    Returns the `order` nodes round each position t, and their weights, both (n, order). Node j has
+    the weight ``product over k != j of (t - k) / (j - k)``.
+    """
     first = np.clip(np.floor(position + 1 - order / 2 + 1e-7).astype(np.intp), 0, size - order)
     offset = position - first
     nearest = np.rint(offset)
@@ -21,7 +25,11 @@ def lagrange(position: Array, size: int, order: int) -> tuple[Array, Array]:
 
 
 def interpolator(index: Array, shape: tuple[int, int], order: int) -> sparse.csr_array:
-    """The matrix that takes values at the nodes to fractional (row, column) positions."""
+    """The matrix A (n, nodes) that takes values at the nodes, row by row, to n positions.
+
+    `index` (n, 2) has fractional (row, column) positions. The weights are the tensor product of
+    `lagrange` along each axis, so a row of A has at most ``order^2`` entries.
+    """
     rows, down = lagrange(index[:, 0], shape[0], order)
     columns, across = lagrange(index[:, 1], shape[1], order)
     nodes = rows[:, :, None] * shape[1] + columns[:, None, :]

@@ -28,7 +28,7 @@ _MANY_ROWS, _WIDE = 48, 150
 
 
 def fill_above(matrix: Array, entries: Array) -> Array:
-    """The matrix with `entries` above its diagonal, row by row."""
+    """The matrix (n, n) with `entries` (n (n - 1) / 2,) above its diagonal, row by row."""
     size = len(matrix)
     if is_direct():
         _checked("dtpttr", b"L", size - 1, entries, matrix.ravel()[1:], size)
@@ -38,7 +38,7 @@ def fill_above(matrix: Array, entries: Array) -> Array:
 
 
 def cholesky(matrix: Array) -> Array:
-    """The upper Cholesky factor L', which is the quicker. The rest is neither read nor cleared."""
+    """L' for ``matrix = L L'`` (n, n), in the upper triangle. The lower is not read or cleared."""
     size = len(matrix)
     if is_direct():
         _checked("dpotrf", b"L", size, matrix, size)
@@ -49,7 +49,7 @@ def cholesky(matrix: Array) -> Array:
 
 
 def whiten(rows: Array, factor: Array) -> Array:
-    """Each row b replaced by ``L^-1 b``, for a factor from `cholesky`."""
+    """Each row b of `rows` (..., n) replaced by ``L^-1 b``, for a factor from `cholesky`."""
     size = len(factor)
     if is_direct():
         count = rows.size // size
@@ -61,7 +61,7 @@ def whiten(rows: Array, factor: Array) -> Array:
 
 
 def band_cholesky(band: Array) -> Array:
-    """The factor of the matrix whose element (i + k, i) is ``band[i, k]``, stored likewise."""
+    """L for a banded ``Q = L L'``. Element (i + k, i) of either is ``band[i, k]``: (n, width)."""
     size, width = band.shape
     if is_direct():
         _checked("dpbtrf", b"L", size, width - 1, band, width)
@@ -71,7 +71,7 @@ def band_cholesky(band: Array) -> Array:
 
 
 def band_solve(rows: Array, band: Array, transposed: bool = False) -> Array:
-    """Each row b replaced by ``L^-1 b`` or ``L^-T b``, for a factor from `band_cholesky`."""
+    """Each row b of `rows` (k, n) replaced by ``L^-1 b`` or ``L^-T b``. See `band_cholesky`."""
     (size, width), operation = band.shape, b"T" if transposed else b"N"
     flat = rows.reshape(-1, size)
     if not len(flat):
@@ -93,7 +93,7 @@ def _solve_by_blocks(rows: Array, band: Array, transposed: bool) -> None:
     """Reads the band once for all the rows, with products of matrices in place of vectors.
 
     Cut into squares as wide as the band, L has a lower triangle on its diagonal and an upper
-    triangle under each. Both lie in the band's storage as they would in a full matrix whose
+    triangle subdiagonal each. Both lie in the band's storage as they would in a full matrix whose
     columns are one element shorter than the band's.
     """
     size, side = len(band), band.shape[1] - 1
@@ -105,9 +105,20 @@ def _solve_by_blocks(rows: Array, band: Array, transposed: bool) -> None:
         length, corner = min(side, size - start), start * (side + 1)
         block = np.ascontiguousarray(rows[:, start : start + length].T)
         if step:
-            under = stored[corner + side if transposed else corner - side * side :]
+            subdiagonal = stored[corner + side if transposed else corner - side * side :]
             _call(
-                "dtrmm", b"R", b"U", opposite, b"N", count, side, 1.0, under, side, carried, count
+                "dtrmm",
+                b"R",
+                b"U",
+                opposite,
+                b"N",
+                count,
+                side,
+                1.0,
+                subdiagonal,
+                side,
+                carried,
+                count,
             )
             block -= carried[:length]
         diagonal = stored[corner:]

@@ -14,7 +14,10 @@ _STORED = 16
 
 @dataclass(frozen=True)
 class Partition:
-    """Groups of nearly equal size. Their boxes (west, south, east, north) tile the whole."""
+    """Groups of nearly equal size: group i has the sites ``order[edges[i] : edges[i + 1]]``.
+
+    Their `boxes` (groups, 4), as west, south, east and north, tile the whole.
+    """
 
     order: Array
     edges: Array
@@ -26,7 +29,7 @@ class Partition:
 
 
 def partition(xy: Array, largest: int) -> Partition:
-    """Halve the sites along their longer side until no group has more than `largest`."""
+    """Halve the sites (n, 2) along their longer side until no group has more than `largest`."""
     order, edges = np.arange(len(xy)), np.array([0, len(xy)])
     boxes = np.concatenate([xy.min(axis=0), xy.max(axis=0)])[None]
     # Rounding keeps ties on a grid as ties, whatever the unit of distance or the origin.
@@ -53,9 +56,11 @@ def split_by(labels: Array) -> list[Array]:
 
 
 class GroupTree:
-    """Sees the sites from a box: near ones singly, farther ones in ever larger groups.
+    """A k-d tree that gives the sites near a box singly, and farther ones in ever larger groups.
 
-    Groups are numbered as a heap: the halves of group i are 2 i + 1 and 2 i + 2.
+    Kriging within the box then takes each group's average as one observation. Groups are numbered
+    as a heap: the halves of group i are 2 i + 1 and 2 i + 2. `size` has the diagonal of each
+    group's bounding box.
     """
 
     def __init__(self, xy: Array) -> None:
@@ -70,7 +75,10 @@ class GroupTree:
         self.size = np.hypot(*(high - low).T)
 
     def totals(self, weights: Array, *tables: Array) -> Callable[[Array], Array]:
-        """Gives, for any groups, the weighted sums of the rows of the tables, side by side."""
+        """A function from k groups to the weighted sums of the tables' rows over each.
+
+        `weights` is (n,), each table is (n, columns), and the sums are (k, all the columns).
+        """
 
         def summed(groups: Array) -> Array:
             counts = self._count[groups]
@@ -92,31 +100,36 @@ class GroupTree:
         return of
 
     def groups(self, box: Array, budget: int) -> Array:
-        """At most `budget` groups that hold every site once."""
-        near = 0.1 * np.hypot(*(box[2:] - box[:2])) + 1e-9 * self.size[0]
+        """At most `budget` groups that hold every site once, for a box (west, south, east, north).
 
+        From the root down, it splits the groups that look largest from the box, by
+        ``size / distance^1.5``.
+        """
+        near = 0.1 * np.hypot(*(box[2:] - box[:2])) + 1e-9 * self.size[0]
         limits = np.concatenate([box[2:], -box[:2]])
 
-        def angles(groups: Array) -> Array:
+        def apparent_size(groups: Array) -> Array:
             beyond = np.maximum(self._edges.take(groups, axis=0) - limits, 0)
             size, distance = self.size.take(groups), np.sqrt(np.vecdot(beyond, beyond)) + near
             # Without noise, a close pair says much about the gradient, so no group is too small.
             return (size + near * (size > 0)) / (distance * np.sqrt(distance))
 
         groups = np.array([0])
-        seen = angles(groups)
-        while len(groups) < budget and (widest := seen.max()):
-            angle = np.rint(seen * (1e5 / widest))
-            count = min(budget - len(groups), int(np.count_nonzero(angle > 0.6e5)))
-            rank = (-angle).argsort(kind="stable")
-            opened, closed = 2 * groups[rank[:count]], rank[count:]
-            halves = np.concatenate([opened + 1, opened + 2])
-            groups = np.concatenate([groups[closed], halves])
-            seen = np.concatenate([seen[closed], angles(halves)])
+        apparent = apparent_size(groups)
+        while len(groups) < budget and (widest := apparent.max()):
+            # Rounding keeps ties as ties. All groups near the widest are split at once.
+            score = np.rint(apparent * (1e5 / widest))
+            count = min(budget - len(groups), int(np.count_nonzero(score > 0.6e5)))
+            rank = (-score).argsort(kind="stable")
+            split, kept = 2 * groups[rank[:count]], rank[count:]
+            halves = np.concatenate([split + 1, split + 2])
+            groups = np.concatenate([groups[kept], halves])
+            apparent = np.concatenate([apparent[kept], apparent_size(halves)])
         return np.sort(groups)
 
 
 def _heap(combine: np.ufunc, leaves: Array) -> Array:
+    """A value for every node of a binary tree, root first, each combining its two children's."""
     levels = [leaves]
     while len(levels[-1]) > 1:
         levels.append(combine(levels[-1][::2], levels[-1][1::2]))

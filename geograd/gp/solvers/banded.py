@@ -12,7 +12,7 @@ from geograd.gp.numerics.clusters import Clusters
 from geograd.gp.numerics.interpolation import interpolator
 from geograd.gp.solvers.base import Observations
 from geograd.gp.solvers.factor import LatticeFactor
-from geograd.gp.solvers.lattice import RADIUS, Lattice, covariance_rows
+from geograd.gp.solvers.lattice import LATER, RADIUS, Lattice, covariance_rows
 from geograd.gp.solvers.low_rank import SplineBasis
 
 WIDEST = 160
@@ -20,12 +20,23 @@ WIDEST = 160
 
 _STRIP = 96
 """The columns of such a strip: some ten ranges, so that few sites lie near a cut."""
-_PAIRS = 200_000
+_SITES_AT_ONCE = 200_000
 """Sites whose pairs of nodes are formed at a time, which bounds the memory."""
 
 
 class BandedSolver:
-    """With `clusters`, the lattice is round the sites as gathered, and each cluster has a copy."""
+    """A `Solver` whose A is biquadratic interpolation from a lattice, nine nodes to a site.
+
+    The posterior precision ``Q + A' W A`` is then banded, and factorising it costs O(nodes x
+    columns^2). Two cases keep the band narrow, and both stack copies of a smaller lattice end to
+    end, linked only by the spline of `low_rank`:
+
+    - A lattice with more than `WIDEST` columns is cut into `strips`.
+    - With `clusters`, the lattice is round the superimposed sites, and each cluster has a copy.
+
+    `shape` is that of one copy, and `size` counts the nodes of all. `interpolation` is A, and
+    `unsplit` is A for `nodes`, the lattice before it is cut into strips.
+    """
 
     def __init__(self, sites: Array, lattice: Lattice, clusters: Clusters | None = None) -> None:
         self.lattice, self.clusters = lattice, clusters
@@ -34,53 +45,58 @@ class BandedSolver:
         index = lattice.index(sites if clusters is None else clusters.superimposed(sites))
         if clusters is not None:
             index[:, 0] += clusters.labels * lattice.shape[0]
-        self._tall = rows, columns = len(self._shifts) * lattice.shape[0], lattice.shape[1]
+        self._unsplit_shape = rows, columns = len(self._shifts) * lattice.shape[0], lattice.shape[1]
         self.strips = 1 if columns <= WIDEST else -(-columns // _STRIP)
-        self._core = -(-(columns - 2) // self.strips)
-        self.shape = (lattice.shape[0], self._core + 2)
+        self._strip_width = -(-(columns - 2) // self.strips)
+        self.shape = (lattice.shape[0], self._strip_width + 2)
         self.copies = self.strips * len(self._shifts)
-        self.whole = interpolator(index, self._tall, 3)
+        self.unsplit = interpolator(index, self._unsplit_shape, 3)
         stacked = (rows * self.strips, self.shape[1])
-        self.spread = (
-            self.whole if self.strips == 1 else interpolator(self._stack(index), stacked, 3)
-        )
-        self.gather = self.spread.T.tocsr()
-        self.pairs, self.entries = _pair_products(self.spread, self.shape[1])
+        self.interpolation = self.unsplit
+        if self.strips > 1:
+            self.interpolation = interpolator(self._stack(index), stacked, 3)
+        self._transposed = self.interpolation.T.tocsr()
+        self.pairs, self.entries = _pair_products(self.interpolation, self.shape[1])
         self.size = stacked[0] * stacked[1]
         self.cost = self.size * (8e-7 + 5e-11 * (RADIUS * stacked[1]) ** 2) + 2e-9 * self.pairs.nnz
 
     def _stack(self, index: Array) -> Array:
         """Positions on the lattice, as positions on its strips laid end to end."""
-        strip = np.clip((index[:, 1] - 0.5) // self._core, 0, self.strips - 1)
-        return index + strip[:, None] * [self._tall[0], -self._core]
+        strip = np.clip((index[:, 1] - 0.5) // self._strip_width, 0, self.strips - 1)
+        return index + strip[:, None] * [self._unsplit_shape[0], -self._strip_width]
 
     def unstacked(self, rows: Array) -> Array:
-        index = self._stack(np.indices(self._tall).reshape(2, -1).T).astype(np.intp)
+        """Rows of values on the strips (k, size), as values at `nodes`."""
+        index = self._stack(np.indices(self._unsplit_shape).reshape(2, -1).T).astype(np.intp)
         return rows[..., index[:, 0] * self.shape[1] + index[:, 1]]
 
     @cached_property
-    def _mesh(self) -> SplineBasis:
-        strips = self._core * np.arange(self.strips)[:, None] + np.arange(self.shape[1])
+    def _basis(self) -> SplineBasis:
+        strips = self._strip_width * np.arange(self.strips)[:, None] + np.arange(self.shape[1])
         return SplineBasis(self.lattice, strips, self.lattice.reordered(self._shifts))
 
-    def mesh(self, kernel: Kernel) -> SplineBasis | None:
-        """A mesh, if there is a longer range to hold or there are clusters to link."""
-        return self._mesh if len(kernel.parts) > 1 or self.clusters is not None else None
+    def basis(self, kernel: Kernel) -> SplineBasis | None:
+        """The spline basis, if there is a longer range to hold or there are clusters to link."""
+        return self._basis if len(kernel.parts) > 1 or self.clusters is not None else None
 
     def condition(self, kernel: Kernel, precision: Array) -> "BandedConditioned":
         return BandedConditioned(self, kernel, precision)
 
     def at_sites(self, rows: Array) -> Array:
-        return (self.spread @ rows.T).T
+        return (self.interpolation @ rows.T).T
 
     def at_nodes(self, rows: Array) -> Array:
-        """The transpose of `at_sites`."""
-        return np.ascontiguousarray((self.gather @ rows.T).T)
+        """``A' v`` for each row v."""
+        return np.ascontiguousarray((self._transposed @ rows.T).T)
 
     def products(
         self, kernels: Sequence[Kernel], vector: Array, left: Array, right: Array
     ) -> tuple[Array, Array]:
-        """By Fourier transforms on a torus twice the size, within each copy of the lattice."""
+        """See `Solver.products`. With ``C = A K A'``, a product with K is a convolution.
+
+        It is done by FFT on a torus twice the size, within each copy of the lattice. The trace is
+        the sum over lags of K times the cross-correlation of `left` and `right`.
+        """
         torus = [fft.next_fast_len(2 * side - 1, real=True) for side in self.shape]
 
         def transform(row: Array) -> Array:
@@ -104,15 +120,17 @@ class BandedSolver:
 
 
 class BandedConditioned:
+    """The posterior of w at the nodes, from a `LatticeFactor`. See `Conditioned`."""
+
     def __init__(self, solver: BandedSolver, kernel: Kernel, precision: Array) -> None:
         self._solver, self._precision, self._kernel = solver, precision, kernel
 
         def observe(band: Array) -> None:
             band[solver.entries] += solver.pairs @ precision
 
-        lattice, mesh = solver.lattice, solver.mesh(kernel)
+        lattice, basis = solver.lattice, solver.basis(kernel)
         self._factor = LatticeFactor(
-            lattice.oriented(kernel), lattice.spacing, solver.shape, observe, mesh, solver.copies
+            lattice.oriented(kernel), lattice.spacing, solver.shape, observe, basis, solver.copies
         )
         self.log_determinant = self._factor.log_determinant
 
@@ -123,8 +141,8 @@ class BandedConditioned:
         if exact:
             return self._interpolated_variance()
         # Interpolating the variance, not w, keeps the part of w that varies between the nodes.
-        columns, swells = self._solver.shape[1], self._factor.low_rank_part()
-        at_nodes = np.einsum("ij,ij->j", swells, swells).reshape(-1, columns)
+        columns, low_rank = self._solver.shape[1], self._factor.low_rank_part()
+        at_nodes = np.einsum("ij,ij->j", low_rank, low_rank).reshape(-1, columns)
         for row, window in covariance_rows(self._factor.band, columns):
             at_nodes[row] += window.diagonal()[:columns]
         return np.maximum(self._solver.at_sites(at_nodes.ravel()), at_nodes.min() / 2)
@@ -133,18 +151,16 @@ class BandedConditioned:
         """The diagonal of ``A S A'``, which needs S only where ``A' W A`` has entries."""
         solver, (node, offset) = self._solver, self._solver.entries
         columns, covariance = solver.shape[1], np.empty(len(node))
-        edges, within = (
-            np.searchsorted(node, np.arange(0, solver.size + 1, columns)),
-            node % columns,
-        )
+        edges = np.searchsorted(node, np.arange(0, solver.size + 1, columns))
+        within = node % columns
         for row, window in covariance_rows(self._factor.band, columns):
             part = slice(edges[row], edges[row + 1])
             covariance[part] = window[within[part], within[part] + offset[part]]
         variance = solver.pairs.T @ (covariance * np.where(offset, 2, 1))
-        swells = self._factor.low_rank_part()
-        # A few swells at a time, since there may be a million sites.
-        for part_of_swells in np.split(swells, np.arange(8, len(swells), 8)):
-            variance += np.square(solver.at_sites(part_of_swells)).sum(axis=0)
+        low_rank = self._factor.low_rank_part()
+        # A few rows at a time, since there may be a million sites.
+        for rows in np.split(low_rank, np.arange(8, len(low_rank), 8)):
+            variance += np.square(solver.at_sites(rows)).sum(axis=0)
         return variance
 
     def apply_root(self, white: Array) -> Array:
@@ -154,29 +170,35 @@ class BandedConditioned:
         return self._factor.apply_root_transposed(self._solver.at_nodes(gradient))
 
     def observations(self, natural: Array) -> Observations:
-        """Each node takes a share of nearby precision, and the value that keeps the mean exact."""
+        """Pseudo-data at the nodes, with a diagonal precision P in the place of ``A' W A``.
+
+        Each site shares its precision among its nodes, by the squares of its row of A. The values
+        ``mean + P^-1 A' W (y - A mean)`` then keep the posterior mean exact.
+        """
         solver, mean = self._solver, self.solve(natural)
-        pull = solver.whole.T @ (natural - self._precision * solver.at_sites(mean)).T
-        shares = solver.whole.power(2)
+        weights = solver.unsplit.T @ (natural - self._precision * solver.at_sites(mean)).T
+        shares = solver.unsplit.power(2)
         precision = shares.T @ (self._precision / shares.sum(axis=1))
         precision = np.maximum(precision, 1e-12 / self._kernel.sigma2)
-        values = solver.unstacked(mean).T + pull / precision[:, None]
+        values = solver.unstacked(mean).T + weights / precision[:, None]
         return Observations(solver.nodes, 1 / precision, values)
 
 
 def _pair_products(
-    spread: sparse.csr_array, columns: int
+    interpolation: sparse.csr_array, columns: int
 ) -> tuple[sparse.csc_array, tuple[Array, Array]]:
-    """The matrix that takes site precisions W to the entries of ``A' W A`` in the band."""
-    offsets = np.array(
-        [i * columns + j for i in range(3) for j in range(-2, 3) if (i, j) >= (0, 0)]
-    )
+    """The matrix (entries, n) that takes the diagonal of W to the entries of ``A' W A``.
+
+    Column i has the products ``A[i, a] A[i, b]`` of the site's nodes, a <= b. Also returns where
+    the entries lie in the band: each one's node a, and its offset b - a.
+    """
+    offsets = LATER[np.abs(LATER).max(axis=1) <= 2] @ [columns, 1]
     slot = np.zeros(offsets.max() + 1, np.int32)
     slot[offsets] = np.arange(len(offsets))
     first, second = np.triu_indices(9)
-    size, parts = spread.shape[1] * len(offsets), []
-    for start in range(0, spread.shape[0], _PAIRS):
-        part = spread[start : start + _PAIRS]
+    size, parts = interpolation.shape[1] * len(offsets), []
+    for start in range(0, interpolation.shape[0], _SITES_AT_ONCE):
+        part = interpolation[start : start + _SITES_AT_ONCE]
         counts = np.diff(part.indptr)
         site, pair = np.nonzero(second < counts[:, None])
         a, b = part.indptr[site] + first[pair], part.indptr[site] + second[pair]
@@ -189,5 +211,7 @@ def _pair_products(
     used[pairs.indices] = True
     renumbered = (np.cumsum(used, dtype=np.int32) - 1)[pairs.indices]
     node, place = np.divmod(np.flatnonzero(used), len(offsets))
-    pairs = sparse.csc_array((pairs.data, renumbered, pairs.indptr), (len(node), spread.shape[0]))
+    pairs = sparse.csc_array(
+        (pairs.data, renumbered, pairs.indptr), (len(node), interpolation.shape[0])
+    )
     return pairs, (node, offsets[place])

@@ -1,4 +1,12 @@
-"""What a likelihood needs from the process w at its sites."""
+"""What a likelihood needs from the process w at its n sites.
+
+A solver holds w at m nodes, with the prior N(0, K). A matrix A (n, m) takes it to the sites. The
+likelihood is Gaussian, or is approximated by Gaussian pseudo-data: values y, with a diagonal
+precision W. They are passed as W and the *natural* parameter ``W y``. The posterior of w is::
+
+    covariance  S = (K^-1 + A' W A)^-1
+    mean          = S A' W y
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol
@@ -11,7 +19,10 @@ JITTER = 1e-11
 
 
 class Observations(NamedTuple):
-    """Noisy values of w, in columns that are combined linearly later."""
+    """Noisy values of w, in r columns that are combined linearly later.
+
+    `sites` is (n, 2), `noise` has the variances (n,), and `values` is (n, r).
+    """
 
     sites: Array
     noise: Array
@@ -19,25 +30,25 @@ class Observations(NamedTuple):
 
 
 class Conditioned(Protocol):
-    """The process given noisy values at the sites, of precision W."""
+    """The posterior of w at one kernel and one W."""
 
     log_determinant: float
-    """``log |I + K W|``."""
+    """``log |I + K A' W A|``."""
 
     def solve(self, natural: Array) -> Array:
-        """The mean at the nodes, for each row of ``W y``."""
+        """The mean ``S A' W y`` (k, m), for each row of ``W y`` (k, n)."""
 
     def variance(self, exact: bool = False) -> Array:
-        """The variance at each site: if `exact`, of the very values that `at_sites` gives."""
+        """The variance at each site (n,). If `exact`, it is the diagonal of ``A S A'``."""
 
     def apply_root(self, white: Array) -> Array:
-        """Rows of standard normals as rows of deviations from the mean, at the nodes."""
+        """``R z`` for each row z (k, m), where ``R R' = S``: standard normals become deviations."""
 
     def apply_root_transposed(self, gradient: Array) -> Array:
-        """The transpose of `apply_root`, for a gradient at the sites."""
+        """``R' A' g`` (k, m), for each row g (k, n) of gradients at the sites."""
 
     def observations(self, natural: Array) -> Observations:
-        """Data at the nodes that give the same posterior."""
+        """Pseudo-data at the nodes that give the same posterior, for rows of ``W y`` (r, n)."""
 
 
 class Solver(Protocol):
@@ -49,16 +60,20 @@ class Solver(Protocol):
     cost: float
     """Roughly the seconds that one factorisation takes. Plans the work; never measured."""
 
-    def condition(self, kernel: Kernel, precision: Array) -> Conditioned: ...
+    def condition(self, kernel: Kernel, precision: Array) -> Conditioned:
+        """The posterior, given the diagonal (n,) of W. This is the costly step."""
 
     def at_sites(self, rows: Array) -> Array:
-        """Rows of values at the nodes, as values at the sites."""
+        """``A w`` (k, n), for each row w (k, m) of values at the nodes."""
 
     def at_nodes(self, rows: Array) -> Array:
-        """The transpose of `at_sites`."""
+        """``A' v`` (k, m), for each row v (k, n) of values at the sites."""
 
     def products(
         self, kernels: Sequence[Kernel], vector: Array, left: Array, right: Array
     ) -> tuple[Array, Array]:
-        """For the matrix K of each kernel at the sites: ``K vector``, and the trace of
-        ``left K right'``."""
+        """What the derivatives of a log likelihood need, for the matrix C (n, n) of each kernel.
+
+        Returns ``C vector`` (kernels, n) and ``trace(left C right')`` (kernels,). `vector` is (n,),
+        and `left` and `right` are (k, n).
+        """

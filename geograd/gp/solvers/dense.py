@@ -20,6 +20,8 @@ DRAW_JITTER = 1e-7
 
 
 class DenseSolver:
+    """A `Solver` with A = I. It keeps the last kernel's matrix, since W changes more often."""
+
     def __init__(self, sites: Array) -> None:
         self.nodes, self.size = sites, len(sites)
         self.cost = 2e-4 + 5e-9 * len(sites) ** 2 + 1.2e-11 * len(sites) ** 3
@@ -42,7 +44,7 @@ class DenseSolver:
     ) -> tuple[Array, Array]:
         weights = left.T @ right
         pairs = [(k @ vector, np.vdot(k, weights)) for k in map(self._covariance, kernels)]
-        return np.array([pair[0] for pair in pairs]), np.array([pair[1] for pair in pairs])
+        return np.array([product for product, _ in pairs]), np.array([trace for _, trace in pairs])
 
     def _covariance(self, kernel: Kernel) -> Array:
         if kernel.isotropic is kernel:
@@ -51,6 +53,14 @@ class DenseSolver:
 
 
 class DenseConditioned:
+    """The posterior from one Cholesky factor, ``L L' = K + N`` (n, n), where ``N = W^-1``::
+
+        mean        y - N (K + N)^-1 y
+        covariance  N - N (K + N)^-1 N  =  K - K (K + N)^-1 K
+
+    It is Gaussian process regression (Rasmussen and Williams 2006), predicting at the sites.
+    """
+
     def __init__(self, sites: Array, covariance: Array, noise: Array) -> None:
         self._sites, self._covariance, self._noise = sites, covariance, noise
         total = covariance.copy()
@@ -69,6 +79,7 @@ class DenseConditioned:
 
     @cached_property
     def _root(self) -> Array:
+        """The lower Cholesky factor of the posterior covariance: (n, n)."""
         explained = lapack.whiten(self._covariance.copy(), self._factor)
         remainder = self._covariance - explained @ explained.T
         remainder.flat[:: len(remainder) + 1] += DRAW_JITTER * self._covariance[0, 0]

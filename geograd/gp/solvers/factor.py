@@ -13,11 +13,20 @@ from geograd.gp.solvers.low_rank import SplineBasis
 
 
 class LatticeFactor:
-    """The covariance ``L^-T (I + U U') L^-1``, where L is banded and U has few columns.
+    """The posterior covariance ``S = L^-T (I + U U') L^-1``, with L banded and U of low rank.
 
-    L factorises the precision of all that the band holds, to which `observe` adds that of the
-    data. U is what the swells of a `mesh` add, by Woodbury's identity, and is empty without one.
-    The methods take rows of values at the nodes, and overwrite them.
+    The prior is ``w = v + B c`` (see `low_rank`), where v has the precision Q, and c the covariance
+    ``R R'``. `observe` adds the data's precision ``A' W A`` to a band, in place. Then by Woodbury's
+    identity::
+
+        L L' = Q + A' W A                    band         (nodes, width)
+        G    = B' Q L^-T                     coupling     (knots, nodes)
+        F F' = I + R' (B' Q B - G G') R      knot_factor  (knots, knots)
+        M    = F^-1 R'                       mixing       (knots, knots)
+        U'   = M G
+
+    ``F F'`` is the posterior precision of ``R^-1 c``. Without a `basis` there are no knots, and U
+    is empty. The methods take rows (k, nodes), and overwrite them.
     """
 
     def __init__(
@@ -26,51 +35,53 @@ class LatticeFactor:
         spacing: tuple[float, float],
         shape: tuple[int, int],
         observe: Callable[[Array], None],
-        mesh: SplineBasis | None = None,
+        basis: SplineBasis | None = None,
         copies: int = 1,
     ) -> None:
-        near, root = (kernel, np.empty((0, 0))) if mesh is None else mesh.split(kernel)
-        band, prior = precision_band(near, spacing, shape, copies)
-        pulls, stiffness = (band.T[:0].copy(), root) if mesh is None else mesh.pulls(near, band)
+        short_range, root = (kernel, np.empty((0, 0))) if basis is None else basis.split(kernel)
+        band, prior_log_determinant = precision_band(short_range, spacing, shape, copies)
+        bq, bqb = basis.precision_products(short_range, band) if basis else (band.T[:0], root)
         observe(band)
         self.band = lapack.band_cholesky(band)
-        self._pulls = lapack.band_solve(pulls, self.band)
-        self._gram = self._pulls @ self._pulls.T
-        # The precision of the swells given the data, in coordinates where their prior is white.
-        firmness = np.linalg.cholesky(np.eye(len(root)) + root.T @ (stiffness - self._gram) @ root)
-        self._mixing = np.linalg.solve(firmness, root.T)
-        """``U' = mixing @ pulls``."""
-        diagonals = np.append(self.band[:, 0], firmness.diagonal())
-        self.log_determinant = 2 * float(np.log(diagonals).sum()) - prior
+        self._coupling = lapack.band_solve(bq, self.band)
+        self._gram = self._coupling @ self._coupling.T
+        knot_factor = np.linalg.cholesky(np.eye(len(root)) + root.T @ (bqb - self._gram) @ root)
+        self._mixing = np.linalg.solve(knot_factor, root.T)
+        diagonals = np.append(self.band[:, 0], knot_factor.diagonal())
+        self.log_determinant = 2 * float(np.log(diagonals).sum()) - prior_log_determinant
         """Of the posterior precision, less that of the prior."""
 
     def solve(self, rows: Array) -> Array:
-        """The rows times the covariance."""
+        """``S b`` for each row b."""
         rows = lapack.band_solve(rows, self.band)
-        if len(self._pulls):
-            rows += rows @ self._pulls.T @ self._mixing.T @ self._mixing @ self._pulls
+        if len(self._coupling):
+            rows += rows @ self._coupling.T @ self._mixing.T @ self._mixing @ self._coupling
         return lapack.band_solve(rows, self.band, transposed=True)
 
     def apply_root(self, white: Array) -> Array:
-        """Standard normals as draws with this covariance."""
-        return lapack.band_solve(self._widened(white), self.band, transposed=True)
+        """``L^-T (I + U U')^(1/2) z`` for each row z, which is N(0, S) if z is N(0, I)."""
+        return lapack.band_solve(self._times_update_root(white), self.band, transposed=True)
 
     def apply_root_transposed(self, rows: Array) -> Array:
         """The transpose of `apply_root`."""
-        return self._widened(lapack.band_solve(rows, self.band))
+        return self._times_update_root(lapack.band_solve(rows, self.band))
 
     def low_rank_part(self) -> Array:
-        """Rows whose outer products add up to the covariance less the inverse of ``L L'``."""
-        return lapack.band_solve(self._mixing @ self._pulls, self.band, transposed=True)
+        """``V = U' L^-1`` (knots, nodes), so that ``S = (L L')^-1 + V' V``."""
+        return lapack.band_solve(self._mixing @ self._coupling, self.band, transposed=True)
 
-    def _widened(self, rows: Array) -> Array:
+    def _times_update_root(self, rows: Array) -> Array:
         """The rows times the symmetric root of ``I + U U'``."""
-        if len(self._pulls):
-            rows += rows @ self._pulls.T @ self._root_core @ self._pulls
+        if len(self._coupling):
+            rows += rows @ self._coupling.T @ self._root_core @ self._coupling
         return rows
 
     @cached_property
     def _root_core(self) -> Array:
+        """H (knots, knots) with ``(I + U U')^(1/2) = I + G' H G``.
+
+        If ``U' U = E diag(e) E'``, then ``H = M' E diag(1 / (1 + sqrt(1 + e))) E' M``.
+        """
         values, vectors = np.linalg.eigh(self._mixing @ self._gram @ self._mixing.T)
-        turned = vectors.T @ self._mixing
-        return turned.T / (1 + np.sqrt(1 + values.clip(min=0))) @ turned
+        rotated = vectors.T @ self._mixing
+        return rotated.T / (1 + np.sqrt(1 + values.clip(min=0))) @ rotated

@@ -1,8 +1,10 @@
-"""The Gaussian likelihood of many sites, as blocks that each depend on a few earlier sites.
+"""The Gaussian likelihood of many sites, by the approximation of Vecchia (1988)::
+
+    p(y) = product over blocks b of p(y_b | y at a few earlier sites)
 
 Sites are ordered from a sparse scatter to the full set, so that long lags count as well as short
-ones. Few sites make one block, and the likelihood is exact. The approximation is Vecchia's (1988),
-and the ordering and grouping follow Guinness (2018, doi:10.1080/00401706.2018.1437476).
+ones. Few sites make one block, and the likelihood is exact. The ordering and grouping follow
+Guinness (2018, doi:10.1080/00401706.2018.1437476).
 """
 
 from collections.abc import Iterator, Sequence
@@ -19,7 +21,7 @@ from scipy.spatial import KDTree
 from geograd.common.aliases import Array
 from geograd.common.threads import imap, worker_count
 from geograd.gp.kernels import Kernel
-from geograd.gp.numerics import lapack
+from geograd.gp.numerics import LARGE_ARRAY, lapack
 from geograd.gp.numerics.partition import partition
 from geograd.gp.solvers.base import JITTER
 from geograd.gp.solvers.dense import DENSE_SITES
@@ -31,17 +33,20 @@ _BATCH = 8
 """Blocks whose covariances are formed together: few enough to stay in the cache."""
 _THINNED = 4
 """The batches of each stage that a thinned likelihood keeps."""
-_KEPT_DISTANCES = 25_000_000
-"""Up to this many distances (200 MB) are kept. More are worked out each time."""
 
 Blocks = Sequence[tuple[Array, Array]]
 """For each block, the numbers of the sites that it is conditioned on and of its own."""
 
 
 class Vecchia:
-    """Whitens `columns` at `sites`. Blocks that are laid out alike share one factorisation.
+    """The terms of the likelihood of `columns` (n, r) at `sites` (n, 2), for ``C = K + noise I``.
 
-    Unless `blocks` are given, neighbours are those nearest as the kernel `likely` sees distance.
+    A block's covariance, with its conditioning sites first, has a Cholesky factor L. The rows of
+    ``L^-1 columns`` for its own sites are their standardised errors of prediction, and the diagonal
+    of L has their conditional sds. Blocks that are laid out alike share one L.
+
+    Unless `blocks` are given, neighbours are the nearest under the anisotropy of the kernel
+    `likely`.
     """
 
     def __init__(
@@ -52,26 +57,28 @@ class Vecchia:
         likely: Kernel | None = None,
     ) -> None:
         self._sites, self._columns = sites, columns
-        alike: dict[tuple[int, int, int], dict[bytes, list[Array]]] = {}
+        by_layout: dict[tuple[int, int, int], dict[bytes, list[Array]]] = {}
         unit = 1e-9 * (np.ptp(sites) or 1)
-        scattered = blocks is None
-        seen = sites if likely is None else likely.unstretched(sites)
-        for number, (given, added) in enumerate(blocks or _blocks(seen, _scatter(len(sites)))):
+        is_ordered = blocks is None
+        unstretched = sites if likely is None else likely.unstretched(sites)
+        for number, (given, added) in enumerate(
+            blocks or _blocks(unstretched, _levels(len(sites)))
+        ):
             members = np.concatenate([given, added])
             layout = np.rint((sites[members] - sites[members[0]]) / unit + 0.1).tobytes()
-            kind = number.bit_length() if scattered else 0, len(given), len(members)
-            alike.setdefault(kind, {}).setdefault(layout, []).append(members)
-        self._batches, self.cost, room = [], 3e-4, _KEPT_DISTANCES
-        for (stage, known, size), layouts in alike.items():
+            kind = number.bit_length() if is_ordered else 0, len(given), len(members)
+            by_layout.setdefault(kind, {}).setdefault(layout, []).append(members)
+        self._batches, self.cost, room = [], 3e-4, LARGE_ARRAY
+        for (stage, n_given, size), layouts in by_layout.items():
             groups = list(layouts.values())
             for start in range(0, len(groups), _BATCH):
                 batch = groups[start : start + _BATCH]
                 counts = np.array([len(group) for group in batch])
                 room -= len(batch) * size**2 // 2
-                kept: list[Array] | None = [] if room > 0 else None
-                last: list | None = [] if columns.size <= _KEPT_DISTANCES else None
+                distances: list[Array] | None = [] if room > 0 else None
+                last: list | None = [] if columns.size <= LARGE_ARRAY else None
                 members = np.concatenate(batch)
-                self._batches.append(_Batch(stage, known, members, counts, kept, last))
+                self._batches.append(_Batch(stage, n_given, members, counts, distances, last))
             self.cost += len(groups) * (5e-5 + 6e-9 * size**2 + 1.2e-11 * size**3)
 
     def thinned(self) -> "Vecchia":
@@ -87,21 +94,22 @@ class Vecchia:
         return part
 
     def whiten(self, kernel: Kernel, noise: float) -> tuple[float, Array]:
-        """``log |C|`` and the matrix ``columns' C^-1 columns``."""
+        """``log |C|`` and ``columns' C^-1 columns`` (r, r)."""
         determinants, grams, _ = self.compare([(kernel, noise)], np.zeros(self._columns.shape[1]))
         return float(determinants[0]), grams[0]
 
     def compare(
         self, covariances: Sequence[tuple[Kernel, float]], residual: Array
     ) -> tuple[Array, Array, Array]:
-        """What `whiten` gives for each kernel and noise, and the information in their differences.
+        """What `whiten` gives for k pairs of kernel and noise, and the Fisher information.
 
-        The likelihood is a product of normal densities, one for each site given earlier ones.
-        Where a small change moves a site's mean by m sds and its log sd by s, it carries the
-        information ``m^2 + 2 s^2``. The matrix is for the changes from the first covariance to
-        each of the others, in the data ``columns @ residual``.
+        The likelihood is a product of normal densities, one for each site given earlier ones. Where
+        a small change moves a site's mean by m sds and its log sd by s, it carries the information
+        ``m^2 + 2 s^2``. The matrix is for the changes from the first covariance to each of the
+        others, in the data ``columns @ residual``.
+
+        Returns arrays of the shapes (k,), (k, r, r) and (k - 1, k - 1).
         """
-
         multiples = [None, *(_multiple(covariances[0], other) for other in covariances[1:])]
         distinct = [c for c, times in zip(covariances, multiples, strict=True) if times is None]
 
@@ -114,9 +122,13 @@ class Vecchia:
                 errors.append((residual @ white).ravel())
                 grams.append((white @ white.mT).sum(axis=0))
             logs, error = np.array(log_sds), np.array(errors)
-            spreads = logs[1:] - logs[0]
-            means = error[1:] * np.exp(spreads) - error[0]
-            sums = 2 * logs.sum(axis=1), np.array(grams), means @ means.T + 2 * spreads @ spreads.T
+            sd_changes = logs[1:] - logs[0]
+            mean_changes = error[1:] * np.exp(sd_changes) - error[0]
+            sums = (
+                2 * logs.sum(axis=1),
+                np.array(grams),
+                mean_changes @ mean_changes.T + 2 * sd_changes @ sd_changes.T,
+            )
             return batch.weight * sums[0], batch.weight * sums[1], batch.weight * sums[2]
 
         # A thread is worth starting for some tens of milliseconds of work.
@@ -149,33 +161,37 @@ def _with_multiples(
 
 
 class _Batch(NamedTuple):
-    """Layouts of one size, and the `members` of the `counts` blocks that have each.
+    """Blocks of one size: `members` (blocks, size) has their sites, the `n_given` earlier first.
 
-    Each `stage` of the ordering has twice the blocks of the one before, and so shorter lags.
-    `kept` holds the isotropic distances once they are known, if there is room for them. Likewise
-    `last` holds the latest lone result, which the scores at that point start from.
+    They are sorted by layout, and `counts` has how many share each. Each `stage` of the ordering
+    has twice the blocks of the one before, and so shorter lags. Two caches are None where there is
+    no room: `distances`, for isotropic kernels, and `last`, the latest result for a single
+    covariance, which the scores at that point start from.
     """
 
     stage: int
-    known: int
+    n_given: int
     members: Array
     counts: Array
-    kept: list[Array] | None
+    distances: list[Array] | None
     last: list[dict[tuple[Kernel, float], tuple[Array, Array]]] | None
     weight: float = 1.0
 
     def whitened(
         self, sites: Array, values: Array, covariances: Sequence[tuple[Kernel, float]]
     ) -> Iterator[tuple[Array, Array]]:
-        """For each covariance, the log sds of each block's own sites and their whitened values."""
+        """For each covariance, the log sds (blocks, own) and whitened values (blocks, r, own).
+
+        `values` is (blocks, r, size), and `own` counts the sites of a block that are not given.
+        """
         size, ends = self.members.shape[1], np.cumsum(self.counts).tolist()
         flat = np.empty((len(ends), size * size))
         kernels = [kernel for kernel, _ in covariances]
         for (kernel, noise), above in zip(
             covariances, self._covariances(kernels, sites), strict=True
         ):
-            if known := self.last and self.last[0].get((kernel, noise)):
-                yield known
+            if cached := self.last and self.last[0].get((kernel, noise)):
+                yield cached
                 continue
             white = values.copy()
             flat[:, :: size + 1] = kernel.sigma2 * (1 + JITTER) + noise
@@ -184,14 +200,14 @@ class _Batch(NamedTuple):
             ):
                 matrix = lapack.fill_above(row.reshape(size, size), covariance)
                 lapack.whiten(white[start:end], lapack.cholesky(matrix))
-            log_sds = np.log(flat[:, :: size + 1][:, self.known :]).repeat(self.counts, axis=0)
-            white = np.ascontiguousarray(white[..., self.known :])
+            log_sds = np.log(flat[:, :: size + 1][:, self.n_given :]).repeat(self.counts, axis=0)
+            white = np.ascontiguousarray(white[..., self.n_given :])
             if self.last is not None and len(covariances) == 1:
                 self.last[:] = [{(kernel, noise): (log_sds, white)}]
             yield log_sds, white
 
     def _covariances(self, kernels: Sequence[Kernel], sites: Array) -> Iterator[Array]:
-        """Above the diagonals. Later kernels borrow whatever they have in common with the first."""
+        """Each K above the diagonal (layouts, pairs). Later kernels reuse parts of the first."""
         first, distances = kernels[0], self._distances(kernels[0], sites)
         known = {replace(p, sigma2=1.0): (p.sigma2, p(distances)) for p in first.isotropic.parts}
         total = reduce(np.add, (covariance for _, covariance in known.values()))
@@ -213,7 +229,7 @@ class _Batch(NamedTuple):
                 yield reduce(np.add, terms)
 
     def _distances(self, kernel: Kernel, sites: Array) -> Array:
-        kept = self.kept if kernel.isotropic is kernel else None
+        kept = self.distances if kernel.isotropic is kernel else None
         if kept:
             return kept[0]
         layouts = sites[self.members[np.cumsum(self.counts) - 1]]
@@ -223,7 +239,8 @@ class _Batch(NamedTuple):
         return distances
 
 
-def _scatter(count: int) -> list[Array]:
+def _levels(count: int) -> list[Array]:
+    """The sites in a random order, cut where their running count has grown fourfold."""
     if count <= DENSE_SITES:
         return [np.arange(count)]
     sizes = [count // 4**level for level in range(12, 0, -1) if count // 4**level >= 128]
@@ -231,6 +248,10 @@ def _scatter(count: int) -> list[Array]:
 
 
 def _blocks(sites: Array, levels: Sequence[Array]) -> Blocks:
+    """Cuts each level after the first into compact blocks, and picks their conditioning sites.
+
+    Those are the `_NEAR` nearest earlier sites, and then the nearest of the coarser levels.
+    """
     blocks = [(levels[0][:0], levels[0])]
     rank = np.zeros(len(sites), np.intp)
     keys = np.round((sites - sites.min(axis=0)) / (np.ptp(sites, axis=0).max() or 1), 7)
@@ -249,8 +270,8 @@ def _blocks(sites: Array, levels: Sequence[Array]) -> Blocks:
 
 
 def _nearest(xy: Array, among: Array, centres: Array, count: int) -> Array:
+    """The `count` sites of `among` that are nearest to each centre: (centres, count)."""
     # The odd offset breaks the ties of a regular grid in the same way every time.
     tree, ranks = KDTree(xy[among]), np.arange(min(count, len(among))) + 1
-    return among[
-        tree.query(centres + np.array([np.pi, np.exp(1)]) * 1e-6, ranks, workers=worker_count())[1]
-    ]
+    centres = centres + np.array([np.pi, np.e]) * 1e-6
+    return among[tree.query(centres, ranks, workers=worker_count())[1]]
