@@ -206,7 +206,7 @@ def test_draws_on_a_lattice_have_the_stretched_covariance(scale):
         spectrum = sum(a * b for a, b in zip(field.factor[i], field.factor[j], strict=False))
         lags = fft.ifft2(turn[i] * np.conj(turn[j]) * spectrum, norm="forward")
         implied[..., i, j] = lags.real[:rows, :columns]
-        for amplitudes, north, east in field.waves:
+        for amplitudes, north, east in field.wide:
             in_y, in_x = (
                 north[i == 2] * north[j == 2][0].conj(),
                 east[i == 1] * east[j == 1][0].conj(),

@@ -20,7 +20,7 @@ def implied_covariance(field):
         spectrum = sum(a * b for a, b in zip(field.factor[i], field.factor[j], strict=False))
         lags = fft.ifft2(turn[i] * np.conj(turn[j]) * spectrum, norm="forward")
         result[..., i, j] = lags.real[:rows, :columns]
-        for scale, north, east in field.waves:
+        for scale, north, east in field.wide:
             in_y = north[i == 2] @ north[j == 2][0]
             in_x = east[i == 1] @ east[j == 1][0]
             result[..., i, j] += scale**2 * np.outer(in_y, in_x)

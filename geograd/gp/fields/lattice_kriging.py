@@ -1,6 +1,12 @@
 """Moments of w and its gradient from noisy values at the nodes of a lattice.
 
-They are found once at every node, from the banded posterior, and interpolated from there.
+The posterior of w at the nodes is N(m, S), from a `LatticeFactor`. At a node, g = (w, w_x, w_y) is
+kriged from the 7 x 7 nodes round it, with weights H (3, 49) and an error covariance E::
+
+    E[g | data] = H m,    Cov[g | data] = H S H' + E
+
+That needs S only near its diagonal. The moments are found once at every node, and interpolated from
+there to the targets.
 """
 
 from collections.abc import Sequence
@@ -14,25 +20,27 @@ from geograd.common.progress import task
 from geograd.common.threads import imap, together
 from geograd.gp.fields.kriging import Kriged
 from geograd.gp.kernels import Kernel
-from geograd.gp.numerics import moments
+from geograd.gp.numerics import LARGE_ARRAY, moments
 from geograd.gp.numerics.interpolation import interpolator
 from geograd.gp.solvers.banded import WIDEST
 from geograd.gp.solvers.base import Observations
 from geograd.gp.solvers.factor import LatticeFactor
-from geograd.gp.solvers.lattice import Lattice, covariance_rows
+from geograd.gp.solvers.lattice import RADIUS, Lattice, covariance_rows
 from geograd.gp.solvers.low_rank import SplineBasis
 
-_REACH = 3
-"""The nodes each way from which a gradient is found: as many as the band's precision links."""
-_SIDE = 2 * _REACH + 1
-_CORE, _HALO = 112, 24
-"""The columns of a strip, and those that it shares each side. Together they make `WIDEST`."""
-_DOUBLE = 2**25
-"""A table of more numbers than this (256 MB) is kept in single precision, as maps are."""
+_SIDE = 2 * RADIUS + 1
+"""The side of the stencil from which a gradient is found: as far as the band's precision links."""
+_HALO = 24
+"""The columns that a strip shares with each neighbour. With them it has at most `WIDEST`."""
+_CORE = WIDEST - 2 * _HALO
 
 
 class LatticeKriging:
-    """`noise` is (components, nodes) and `values` is (components, nodes, columns)."""
+    """One posterior for each of the `kernels`, which are the components of a mixture.
+
+    `noise` is (components, nodes) and `values` is (components, nodes, r). A wide lattice is solved
+    in overlapping strips, which are blended.
+    """
 
     def __init__(
         self, kernels: Sequence[Kernel], lattice: Lattice, noise: Array, values: Array
@@ -41,7 +49,7 @@ class LatticeKriging:
         shape = (len(kernels), *lattice.shape)
         precision, values = 1 / noise.reshape(shape), values.reshape(*shape, -1)
         layout = (*lattice.shape, len(kernels), 3 * values.shape[-1] + 6)
-        table = np.zeros(layout, float if np.prod(layout) <= _DOUBLE else np.float32)
+        table = np.zeros(layout, float if np.prod(layout) <= LARGE_ARRAY else np.float32)
 
         def krige(job: tuple[int, slice, Array]) -> Array:
             k, strip, weight = job
@@ -58,6 +66,7 @@ class LatticeKriging:
         self._width = table.shape[-1]
 
     def moments(self, targets: Array, components: Sequence[int]) -> Array:
+        """The table at targets (n, 2), by quintic interpolation: (n, components, 3 r + 6)."""
         index = self._lattice.index(targets).clip(-1, self._lattice.shape)
         weights = interpolator(index, self._lattice.shape, 6).astype(self._table.dtype, copy=False)
         table = (weights @ self._table).reshape(len(targets), -1, self._width)
@@ -75,21 +84,22 @@ def _strips(columns: int) -> list[tuple[slice, Array]]:
 
 
 def _at_nodes(kernel: Kernel, lattice: Lattice, precision: Array, values: Array) -> Array:
+    """The table (rows, columns, 3 r + 6), for `values` (rows, columns, r) and their precision."""
     # Unobserved nodes all round let one stencil serve at the edges too.
-    natural = np.pad(np.moveaxis(values, -1, 0) * precision, [(0, 0)] + [(_REACH, _REACH)] * 2)
+    natural = np.pad(np.moveaxis(values, -1, 0) * precision, [(0, 0)] + [(RADIUS, RADIUS)] * 2)
     rows, columns = natural.shape[1:]
 
     def observe(band: Array) -> None:
-        band[:, 0] += np.pad(precision, _REACH).ravel()
+        band[:, 0] += np.pad(precision, RADIUS).ravel()
 
-    mesh = SplineBasis(replace(lattice, shape=(rows, columns))) if len(kernel.parts) > 1 else None
+    basis = SplineBasis(replace(lattice, shape=(rows, columns))) if len(kernel.parts) > 1 else None
     factor = LatticeFactor(
-        lattice.oriented(kernel), lattice.spacing, (rows, columns), observe, mesh
+        lattice.oriented(kernel), lattice.spacing, (rows, columns), observe, basis
     )
-    weights, remainder = _stencil(kernel, lattice)
+    weights, kriging_error = _stencil(kernel, lattice)
 
-    def from_the_data() -> Array:
-        """The means, and the covariances that the broad swells add."""
+    def mean_and_low_rank() -> Array:
+        """``H m``, and the part of ``H S H'`` that is from the low-rank part of S."""
         mean = factor.solve(np.ascontiguousarray(natural.reshape(len(natural), -1)))
         fields = np.vstack([mean, factor.low_rank_part()]).T.reshape(rows, columns, -1).copy()
         by_row = weights.reshape(3, _SIDE, _SIDE).transpose(1, 0, 2).copy()
@@ -97,20 +107,22 @@ def _at_nodes(kernel: Kernel, lattice: Lattice, precision: Array, values: Array)
         table = np.empty((*precision.shape, 3 * len(mean) + 6))
         for row in range(len(table)):
             at_centre = (by_row[:, None] @ patches[row : row + _SIDE]).sum(axis=0)
-            centre, swells = at_centre[..., : len(mean)], at_centre[..., len(mean) :]
-            table[row] = moments.pack(centre, swells @ swells.mT)
+            centre, low_rank = at_centre[..., : len(mean)], at_centre[..., len(mean) :]
+            table[row] = moments.pack(centre, low_rank @ low_rank.mT)
         return table
 
-    table, covariances = together(from_the_data, lambda: _spread(factor.band, columns, weights))
-    table[..., -6:] += covariances + moments.pack(np.empty((3, 0)), remainder)
+    table, covariances = together(
+        mean_and_low_rank, lambda: _stencil_covariances(factor.band, columns, weights)
+    )
+    table[..., -6:] += covariances + moments.pack(np.empty((3, 0)), kriging_error)
     return table
 
 
-def _spread(band: Array, columns: int, weights: Array) -> Array:
-    """The distinct covariances of the stencil's three sums, at each node that it fits round.
+def _stencil_covariances(band: Array, columns: int, weights: Array) -> Array:
+    """``H (L L')^-1 H'`` at each node that the stencil fits round: (rows, columns, 6).
 
-    Each node's covariances with the nodes up to a stencil ahead are read once, and weighed for
-    every place that the node has in a stencil.
+    `band` is L. Each node's covariances with the nodes up to a stencil ahead are read once, and
+    weighted for every position that the node has in a stencil.
     """
     rows, lags = len(band) // columns, 2 * _SIDE - 1
     square = weights.reshape(3, _SIDE, _SIDE)
@@ -133,8 +145,8 @@ def _spread(band: Array, columns: int, weights: Array) -> Array:
 
 
 def _stencil(kernel: Kernel, lattice: Lattice) -> tuple[Array, Array]:
-    """The weights of the nodes round a node for (w, w_x, w_y) there, and what they leave open."""
-    offsets = np.indices((_SIDE, _SIDE)).reshape(2, -1).T - _REACH
+    """H and E: simple kriging of (w, w_x, w_y) at a node from the exact values round it."""
+    offsets = np.indices((_SIDE, _SIDE)).reshape(2, -1).T - RADIUS
     places = lattice.reordered(offsets * np.array(lattice.spacing))
     data = Observations(places, np.zeros(len(places)), np.eye(len(places)))
     row = Kriged(kernel, data).moments(np.zeros((1, 2)))[0]

@@ -6,7 +6,12 @@ best guide to that. It is measured by the *energy*: the squared bi-Laplacian of 
 over a few cells. The bi-Laplacian is 0 on any cubic, so slope and curvature do not count.
 
 An energy from so few cells is noisy, so its logarithm is shrunk towards the raster's median. On a
-stationary surface that leaves the factor at 1. docs/roughness.md has the measured coverage.
+stationary surface that leaves the factor at 1::
+
+    x      = log(max(energy, least)) - median
+    factor = scale exp(x max(trust, 1 - t^2 / x^2)),    t = _BEYOND_CHANCE
+
+docs/roughness.md has the measured coverage.
 """
 
 from collections.abc import Sequence
@@ -53,7 +58,7 @@ dividing by such a mean would narrow the intervals everywhere else.
 _FALLOFF_POWER, _FALLOFF_NOISE, _SMOOTHEST = 2.7, 2.0, 0.06
 """For `_smoothness`. As a Matérn process is made smoother, the gradient's error variance per unit
 of energy goes as the falloff to a power of about 2; the terrain of benchmarks/roughness.py, whose
-spectra bend downwards, is best served by 2.7. The log falloff of n cells has an sd of about
+spectra bilaplacian downwards, is best served by 2.7. The log falloff of n cells has an sd of about
 `_FALLOFF_NOISE` / sqrt(n). `_SMOOTHEST` stops the extrapolation where that terrain ends.
 """
 
@@ -92,12 +97,15 @@ class Roughness:
     contrast: Sequence[float]
 
     def log_factors(self, layers: Array) -> Array:
-        """For cells (rows, columns, layers) with NaN in voids, less `REACH` on every side."""
-        bends = _bilaplacian(np.einsum("...k,k", layers, self.contrast))
+        """The log factor of each cell but for `REACH` on every side.
+
+        `layers` is (rows, columns, layers), with NaN in voids.
+        """
+        bilaplacian = _bilaplacian(np.einsum("...k,k", layers, self.contrast))
         # In units of the median, single precision has the range for any raster, and is quicker.
         unit = float(np.exp(self.median))
         relative = replace(self, least=self.least / unit, median=0.0)
-        logs = relative._shrunk(_energy((bends * unit**-0.5).astype(np.float32)))
+        logs = relative._shrunk(_energy((bilaplacian * unit**-0.5).astype(np.float32)))
         # A strip too narrow for the bi-Laplacian keeps the variance that was fitted.
         return np.nan_to_num(logs + np.float32(np.log(self.scale)), copy=False)
 
@@ -126,9 +134,9 @@ def measure_roughness(
     There is no rule for a raster that is tiny, or a plane.
     """
     surfaces = [window @ np.array(contrast) for window in windows]
-    bends = [_bilaplacian(surface) for surface in surfaces]
+    bilaplacians = [_bilaplacian(surface) for surface in surfaces]
     inner = (slice(_BLUR_RADIUS, -_BLUR_RADIUS),) * 2
-    energy = np.concatenate([_energy(bend)[np.isfinite(bend[inner])] for bend in bends])
+    energy = np.concatenate([_energy(b)[np.isfinite(b[inner])] for b in bilaplacians])
     if len(energy) < _FEWEST_CELLS:
         return None
     mean, largest = float(energy.mean()), max(np.nanmax(np.abs(s), initial=0) for s in surfaces)
@@ -140,8 +148,8 @@ def measure_roughness(
     logs = np.log(energy[energy > least]) if (energy > least).any() else np.log([least])
     low, median, high = np.quantile(logs, [0.159, 0.5, 0.841]).tolist()
     trust = 1 - _CHANCE_SD**2 / max((high - low) / 2, _CHANCE_SD) ** 2
-    of_kernel, checker_of_kernel = _implied_energies(kernel, spacing)
-    smoothness = _smoothness(surfaces, bends, checker_of_kernel / of_kernel)
+    of_kernel, mixed_of_kernel = _implied_energies(kernel, spacing)
+    smoothness = _smoothness(surfaces, bilaplacians, mixed_of_kernel / of_kernel)
     # By chance, the quietest sixth of pure noise has 0.6 of its energy. Doubling allows for that.
     most_noise = 2 * float(np.exp(low)) / _WHITE_ENERGY
     weights = tuple(map(float, contrast))
@@ -159,17 +167,19 @@ def _bilaplacian(cells: Array) -> Array:
     return cells
 
 
-def _energy(bends: Array) -> Array:
+def _energy(bilaplacian: Array) -> Array:
     """The Gaussian average of the known squares, less `_BLUR_RADIUS` cells on each side."""
-    known = np.isfinite(bends)
+    known = np.isfinite(bilaplacian)
 
     def blurred(values: Array) -> Array:
         return _blurred_down(_blurred_down(values).T).T
 
     if known.all():
-        return blurred(bends * bends)
+        return blurred(bilaplacian * bilaplacian)
     with np.errstate(invalid="ignore"):
-        return blurred(np.where(known, bends * bends, 0)) / blurred(known.astype(bends.dtype))
+        return blurred(np.where(known, bilaplacian * bilaplacian, 0)) / blurred(
+            known.astype(bilaplacian.dtype)
+        )
 
 
 def _blurred_down(values: Array) -> Array:
@@ -184,21 +194,19 @@ def _blurred_down(values: Array) -> Array:
     return total
 
 
-def _smoothness(surfaces: Sequence[Array], bends: Sequence[Array], implied: float) -> float:
+def _smoothness(surfaces: Sequence[Array], bilaplacians: Sequence[Array], implied: float) -> float:
     """The factor for relief that dies away faster, towards the size of a cell, than the kernel's.
 
     Elevation models are averaged or resampled, so most do. The *falloff* is the energy of a finer
     filter, the fourth difference along both axes, over that of the bi-Laplacian, as a share of the
     ratio that the kernel implies. Noise raises it, so a noisy raster's factor is 1.
     """
-    checkers = [np.diff(np.diff(surface, 4, axis=0), 4, axis=1) for surface in surfaces]
-    checker, bend = (
-        np.concatenate([part.ravel() for part in parts]) for parts in (checkers, bends)
-    )
-    known = np.isfinite(checker)
-    if known.sum() < _FEWEST_CELLS or not checker[known].any():
+    mixed = np.concatenate([np.diff(np.diff(s, 4, axis=0), 4, axis=1) for s in surfaces], axis=None)
+    bilaplacian = np.concatenate(bilaplacians, axis=None)
+    known = np.isfinite(mixed)
+    if known.sum() < _FEWEST_CELLS or not mixed[known].any():
         return 1.0
-    falloff = np.log(np.mean(checker[known] ** 2) / np.mean(bend[known] ** 2) / implied)
+    falloff = np.log(np.mean(mixed[known] ** 2) / np.mean(bilaplacian[known] ** 2) / implied)
     chance = 2 * _FALLOFF_NOISE / np.sqrt(known.sum())
     # A falloff within chance counts for nothing, and one of twice that counts in full.
     sure = np.clip(-falloff / chance - 1, 0, 1)
@@ -220,5 +228,5 @@ def _implied_energies(kernel: Kernel, spacing: tuple[float, float]) -> tuple[flo
     power = 4 * step**2 * kernel.sigma2 * kernel.smoothness / (np.pi * width * height) * density
     # A second difference multiplies a wave by this.
     gain_across, gain_down = 2 - 2 * np.cos(across), 2 - 2 * np.cos(down)
-    bend, checker = (gain_across + gain_down) ** 4, (gain_across * gain_down) ** 4
-    return max(float((power * bend).sum()), 1e-300), max(float((power * checker).sum()), 1e-300)
+    bilaplacian, mixed = (gain_across + gain_down) ** 4, (gain_across * gain_down) ** 4
+    return max(np.vdot(power, bilaplacian), 1e-300), max(np.vdot(power, mixed), 1e-300)

@@ -1,32 +1,34 @@
-"""Moments of a surface and its gradient from a raster of it.
+"""Moments of a surface and its gradient from a raster of it, by local universal kriging.
 
-Away from edges and voids one set of weights serves every cell. Near them, small tiles are solved
-afresh. Both allow for a local plane, so a uniform slope comes out exact right up to a void.
-A noisy raster is first averaged over boxes of cells, which lets the weights reach farther.
-The weights are those of universal kriging with a linear drift (as in PyKrige's `UniversalKriging`).
-With a `Roughness`, the variances are then scaled from place to place; the means are not changed.
+Away from edges and voids one set of weights, the *stencil*, serves every cell, so kriging is a
+convolution. Near them, small tiles are solved afresh. Both have a linear drift, so a uniform slope
+comes out exact right up to a void. A noisy raster is first averaged over boxes of cells, which lets
+the weights reach farther. With a `Roughness`, the variances are then scaled from place to place;
+the means are not changed.
+
+Positions are (row, column), and tables are those of `moments`, with a set of means for each layer.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import cached_property
 from itertools import product
-from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 
 from geograd.common.aliases import Array
+from geograd.gp.fields.boxes import Boxes, Reader
 from geograd.gp.fields.kriging import Kriged
 from geograd.gp.fields.roughness import REACH, Roughness, measure_roughness
+from geograd.gp.fields.universal_kriging import UniversalKriging, cached_weights
 from geograd.gp.kernels import Kernel
 from geograd.gp.numerics import moments
 from geograd.gp.numerics.partition import split_by
 from geograd.gp.solvers.base import Observations
 
-Reader = Callable[[slice, slice], Array]
-"""Gives (rows, columns, layers), with NaN in voids and past the edges."""
+__all__ = ["Reader", "Stencil"]
 
 _SIZES = ((1, 3), (1, 5), (1, 8), (2, 7), (3, 7), (5, 7), (8, 7), (12, 7), (20, 7), (32, 7))
 """The (box, radius) of the stencils to choose from, each reaching about half as far again."""
@@ -47,24 +49,13 @@ _RUN = 4
 """Rows that share a product. More would multiply more zeros, and fewer make it too thin."""
 
 
-class _Boxes(NamedTuple):
-    """Averages over boxes, from the box numbered `corner` on.
-
-    `valid` is by cell. A box is `regular` if all the boxes of its stencil are full.
-    """
-
-    corner: Array
-    values: Array
-    counts: Array
-    centres: Array | None
-    valid: Array
-    regular: Array
-    log_roughness: Array | None = None
-
-
 @dataclass(frozen=True)
 class Stencil:
-    """`spacing` is a cell's width and height. Errors are alike over `terrace` cells."""
+    """Kriging from the ``(2 radius + 1)^2`` nearest boxes, each of ``box^2`` cells.
+
+    `noise` is the variance of a cell about the process, and `spacing` is its width and height. In a
+    raster of rounded values, the errors are alike over `terrace` cells along a side.
+    """
 
     kernel: Kernel
     noise: float
@@ -93,7 +84,7 @@ class Stencil:
         They start at the boxes `corners`. `rounding` is the variance that rounding gives a cell,
         and `contrast` has the weights of the layers in the surface less its trend.
         """
-        windows = [self._full(self._averaged(read, c - REACH, c + side + REACH)) for c in corners]
+        windows = [Boxes.of(read, self.box, c - REACH, c + side + REACH).full for c in corners]
         spacing = self.spacing[0] * self.box, self.spacing[1] * self.box
         noise = float(self._box_noise(np.array(self.box**2)))
         rounding /= max(self.box**2 / self.terrace**2, 1)
@@ -123,7 +114,7 @@ class Stencil:
         return self.radius if self.roughness is None else max(self.radius, REACH + 1)
 
     def on_cells(self, read: Reader, rows: slice, columns: slice) -> Array:
-        """The table of moments at the centres of a window of cells: (rows, columns, row)."""
+        """The table at the centres of a window of cells: (rows, columns, 3 layers + 6)."""
         low, high = np.array([rows.start, columns.start]), np.array([rows.stop, columns.stop])
         boxes = self._boxes(read, low, high - 1)
         table = self._convolved(boxes)
@@ -134,14 +125,14 @@ class Stencil:
         if not boxes.regular.all():
             regular = boxes.regular.repeat(self.box, axis=0).repeat(self.box, axis=1)[window]
             table[~valid] = np.nan
-            awkward = valid & ~regular
-            table[awkward] = self._by_tiles(boxes, np.argwhere(awkward) + low)
+            near_void = valid & ~regular
+            table[near_void] = self._by_tiles(boxes, np.argwhere(near_void) + low)
         if boxes.log_roughness is not None:
-            self._roughen(table, self._roughness_of_cells(boxes, rows, columns))
+            self._scale_by_roughness(table, self._roughness_of_cells(boxes, rows, columns))
         return table
 
     def at(self, read: Reader, index: Array, cells: Array, layers: int) -> Array:
-        """The table at fractional (row, column) positions, which lie in `cells`."""
+        """The table (n, 3 layers + 6) at fractional positions (n, 2), which lie in `cells`."""
         table = np.full((len(index), 3 * layers + 6), np.nan)
         for group in _grouped(cells, _REGION):
             boxes = self._boxes(read, cells[group].min(axis=0), cells[group].max(axis=0))
@@ -154,7 +145,7 @@ class Stencil:
             if boxes.log_roughness is not None:
                 position = self._in_roughness(index[group], boxes.corner).T
                 logs = ndimage.map_coordinates(boxes.log_roughness, position, order=1)
-                table[group] = self._roughen(table[group], logs)
+                table[group] = self._scale_by_roughness(table[group], logs)
         return table
 
     def covariance(self, index: Array) -> Array:
@@ -173,10 +164,11 @@ class Stencil:
         return index[:, ::-1] * np.array([self.spacing[0], -self.spacing[1]])
 
     def _box_noise(self, counts: Array) -> Array:
-        return self.noise / np.maximum(counts / self.terrace**2, 1) + self._mismatch
+        """The variance of an average of `counts` cells about the process at their centre."""
+        return self.noise / np.maximum(counts / self.terrace**2, 1) + self._averaging_error
 
     @cached_property
-    def _mismatch(self) -> float:
+    def _averaging_error(self) -> float:
         """The variance of the difference between a box's average and its centre."""
         along = np.linspace(-1, 1, min(self.box, 5)) * (self.box - 1) / 2
         places = self._plane(np.array(np.meshgrid(along, along)).reshape(2, -1).T)
@@ -184,16 +176,17 @@ class Stencil:
         return max(within - 2 * self.kernel(np.hypot(*places.T)).mean() + self.kernel.sigma2, 0)
 
     @cached_property
-    def _interior(self) -> "_Planar":
+    def _interior(self) -> UniversalKriging:
         """Kriging from a full set of boxes round box (0, 0). Its means are the weights."""
         side = 2 * self.radius + 1
         boxes = np.indices((side, side)).reshape(2, -1).T - self.radius
         sites = self._plane(boxes * self.box + (self.box - 1) / 2)
         noise = self._box_noise(np.full(side**2, self.box**2))
-        return _Planar(self.kernel, Observations(sites, noise, np.eye(side**2)))
+        return UniversalKriging(self.kernel, Observations(sites, noise, np.eye(side**2)))
 
     @cached_property
     def _weights(self) -> Array:
+        """The table of the cells of one box: (box^2, 3 boxes + 6). Its means are the stencil."""
         cells = np.indices((self.box, self.box)).reshape(2, -1).T
         return self._interior.moments(self._plane(cells))
 
@@ -202,41 +195,23 @@ class Stencil:
         """The mean error variance of a part of the gradient, away from voids."""
         return float(moments.variances(self._weights)[:, 1:].mean())
 
-    def _boxes(self, read: Reader, low: Array, high: Array) -> _Boxes:
+    def _boxes(self, read: Reader, low: Array, high: Array) -> Boxes:
         """The boxes of the whole tiles that hold cells `low` to `high`, and those round them."""
         tile, halo = self.box * _TILE, self._halo
-        boxes = self._averaged(read, low // tile * _TILE - halo, (high // tile + 1) * _TILE + halo)
+        start, stop = low // tile * _TILE - halo, (high // tile + 1) * _TILE + halo
+        boxes = Boxes.of(read, self.box, start, stop)
         if self.roughness is not None:
-            boxes = boxes._replace(log_roughness=self.roughness.log_factors(self._full(boxes)))
+            boxes = boxes._replace(log_roughness=self.roughness.log_factors(boxes.full))
         if not boxes.regular.all():
             regular = ndimage.minimum_filter(boxes.regular, 2 * self.radius + 1)
             boxes = boxes._replace(regular=regular)
         return boxes
 
-    def _averaged(self, read: Reader, start: Array, stop: Array) -> _Boxes:
-        """The boxes from `start` to before `stop`, with those that are full marked as regular."""
-        box = self.box
-        cells = read(*map(slice, (start * box).tolist(), (stop * box).tolist()))
-        valid = np.asarray(np.isfinite(cells).all(axis=-1))
-        values, counts, centres = np.where(valid[..., None], cells, 0), valid, None
-        if box > 1:
-            places = np.moveaxis(np.indices(valid.shape), 0, -1) + start * box
-            terms = np.dstack([valid, places * valid[..., None], values])
-            sums = terms.reshape(len(terms) // box, box, -1, box, terms.shape[-1]).sum(axis=(1, 3))
-            counts, averages = sums[..., 0], sums[..., 1:] / np.maximum(sums[..., :1], 1)
-            centres, values = averages[..., :2], averages[..., 2:]
-        return _Boxes(start, values, counts, centres, valid, counts == box**2)
-
-    def _full(self, boxes: _Boxes) -> Array:
-        """The values, with NaN for a box that is partly void: its average is off its centre."""
-        full = boxes.counts == self.box**2
-        return boxes.values if full.all() else np.where(full[..., None], boxes.values, np.nan)
-
     def _in_roughness(self, index: Array, corner: Array) -> Array:
         """Positions in cells, as positions in the `log_roughness` of boxes from `corner` on."""
         return (index - (self.box - 1) / 2) / self.box - corner - REACH
 
-    def _roughness_of_cells(self, boxes: _Boxes, rows: slice, columns: slice) -> Array:
+    def _roughness_of_cells(self, boxes: Boxes, rows: slice, columns: slice) -> Array:
         """The log factors of a window of cells, interpolated between the centres of the boxes."""
         logs = boxes.log_roughness
         assert logs is not None
@@ -250,7 +225,7 @@ class Stencil:
             logs = low + share * (logs.take(below + 1, axis) - low)
         return logs
 
-    def _roughen(self, table: Array, log_factors: Array) -> Array:
+    def _scale_by_roughness(self, table: Array, log_factors: Array) -> Array:
         """Scale the covariances in place. The correlations are kept, and so is rounding's share."""
         assert self.roughness is not None
         of_value, of_gradient = self.roughness.rounding * self._noise_gains
@@ -275,7 +250,7 @@ class Stencil:
         gains = (moments.means(self._weights) ** 2).sum(axis=-1).mean(axis=0)
         return np.array([gains[0], gains[1:].mean()])
 
-    def _convolved(self, boxes: _Boxes) -> Array:
+    def _convolved(self, boxes: Boxes) -> Array:
         """The table of every cell in the tiles, as if all the boxes were regular.
 
         Each row of boxes is laid out once for each sideways shift. The neighbours of a run of rows
@@ -307,7 +282,7 @@ class Stencil:
             weights[shift, :, shift : shift + side] = single
         return weights.reshape(_RUN * len(single), -1)
 
-    def _off_centre(self, boxes: _Boxes, index: Array, under: Array) -> Array:
+    def _off_centre(self, boxes: Boxes, index: Array, under: Array) -> Array:
         """The table at fractional positions in the regular boxes `under` them."""
         side = 2 * self.radius + 1
         patches = sliding_window_view(boxes.values, (side, side), axis=(0, 1))
@@ -317,7 +292,8 @@ class Stencil:
         mean = moments.means(weights) @ near.transpose(0, 2, 1)
         return moments.pack(mean, moments.covariances(weights))
 
-    def _by_tiles(self, boxes: _Boxes, index: Array) -> Array:
+    def _by_tiles(self, boxes: Boxes, index: Array) -> Array:
+        """The table at positions near a void, from the valid boxes round each one's tile."""
         table = np.empty((len(index), 3 * boxes.values.shape[-1] + 6))
         last = (boxes.corner + boxes.counts.shape - self._halo) * self.box - 1
         cells = np.rint(index).astype(int).clip((boxes.corner + self._halo) * self.box, last)
@@ -333,52 +309,18 @@ class Stencil:
             data = Observations(sites, self._box_noise(boxes.counts[at]), boxes.values[at])
             targets = self._plane(index[group] - first * self.box)
             # Along a straight edge, tile after tile has the same full rectangle of boxes.
-            if (
-                index.dtype.kind == "i"
-                and len(seen) == np.prod(seen[-1] - seen[0] + 1)
-                and self.box == 1
-            ):
+            is_rectangle = len(seen) == np.prod(seen[-1] - seen[0] + 1)
+            if is_rectangle and self.box == 1 and index.dtype.kind == "i":
                 layout = (array.tobytes() for array in (sites, targets))
-                weights = _edge_weights(self.kernel, float(data.noise[0]), *layout)
+                weights = cached_weights(self.kernel, float(data.noise[0]), *layout)
                 means = moments.means(weights) @ data.values
                 table[group] = np.hstack([means.reshape(len(group), -1), weights[:, -6:]])
             else:
-                table[group] = _Planar(self.kernel, data).moments(targets)
+                table[group] = UniversalKriging(self.kernel, data).moments(targets)
         return table
 
 
-class _Planar:
-    """Kriging about an unknown plane, or an unknown level where the sites fix no plane."""
-
-    def __init__(self, kernel: Kernel, data: Observations) -> None:
-        self._centre = data.sites.mean(axis=0)
-        offsets = data.sites - self._centre
-        spreads = np.linalg.eigvalsh(offsets.T @ offsets)
-        self._terms = 3 if spreads[0] > 1e-6 * spreads[1] else 1
-        drift = np.column_stack([np.ones(len(offsets)), offsets])[:, : self._terms]
-        self._kriged = Kriged(kernel, data._replace(values=np.hstack([drift, data.values])))
-        basis, triangle = np.linalg.qr(self._kriged.white[:, : self._terms])
-        self._root = np.linalg.inv(triangle)
-        self._coefficients = basis.T @ self._kriged.white[:, self._terms :]
-
-    def moments(self, targets: Array) -> Array:
-        table = self._kriged.moments(targets)
-        mean, terms = moments.means(table), self._terms
-        drift = np.tile(np.eye(3), (len(targets), 1, 1))
-        drift[:, 0, 1:] = targets - self._centre
-        missed = (drift[..., :terms] - mean[..., :terms]) @ self._root
-        covariance = moments.covariances(table) + missed @ missed.transpose(0, 2, 1)
-        return moments.pack(mean[..., terms:] + missed @ self._coefficients, covariance)
-
-
-@lru_cache(maxsize=32)
-def _edge_weights(kernel: Kernel, noise: float, sites: bytes, targets: bytes) -> Array:
-    """The table whose means are the weights of the sites. Places come as bytes, to be hashed."""
-    xy, wanted = (np.frombuffer(places).reshape(-1, 2) for places in (sites, targets))
-    data = Observations(xy, np.full(len(xy), noise), np.eye(len(xy)))
-    return _Planar(kernel, data).moments(wanted)
-
-
 def _grouped(cells: Array, size: int) -> list[Array]:
+    """The numbers of the cells (n, 2) that lie in each square of this side."""
     tiles = cells // size
     return split_by(tiles[:, 0] * 2**32 + tiles[:, 1])
