@@ -7,14 +7,21 @@ from geograd.common.aliases import Array
 
 
 def r_hat(draws: Array) -> float:
-    """The larger of the statistics for location and for spread. Draws are (chain, draw)."""
+    """The larger of R-hat for the draws (chains, draws) and for their distances from the median."""
     halves = _split(draws)
-    return max(_reduction(_ranked(halves)), _reduction(_ranked(np.abs(halves - np.median(halves)))))
+    return max(
+        _scale_reduction(_rank_normalised(halves)),
+        _scale_reduction(_rank_normalised(np.abs(halves - np.median(halves)))),
+    )
 
 
 def effective_size(draws: Array) -> float:
-    """The bulk effective sample size, by Geyer's initial monotone sequence."""
-    chains = _ranked(_split(draws))
+    """The bulk effective sample size of draws (chains, draws): ``size / (2 sum of P_k - 1)``.
+
+    ``P_k`` is the sum of the autocorrelations at lags 2 k and 2 k + 1, kept while it is positive
+    and made to decrease: Geyer's initial monotone sequence.
+    """
+    chains = _rank_normalised(_split(draws))
     length = chains.shape[1]
     spectrum = np.fft.rfft(chains - chains.mean(axis=1, keepdims=True), 2 * length)
     covariance = np.fft.irfft(np.abs(spectrum) ** 2).mean(axis=0)[:length] / length
@@ -29,12 +36,13 @@ def _split(draws: Array) -> Array:
     return np.vstack([draws[:, :half], draws[:, -half:]])
 
 
-def _ranked(chains: Array) -> Array:
+def _rank_normalised(chains: Array) -> Array:
     ranks = stats.rankdata(chains).reshape(chains.shape)
     return special.ndtri((ranks - 3 / 8) / (chains.size + 1 / 4))
 
 
-def _reduction(chains: Array) -> float:
+def _scale_reduction(chains: Array) -> float:
+    """``sqrt((n - 1) / n + variance of the chains' means / mean of their variances)``."""
     within, length = chains.var(axis=1, ddof=1).mean(), chains.shape[1]
     if within == 0:
         return np.inf

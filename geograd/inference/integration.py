@@ -18,7 +18,7 @@ from geograd.common.aliases import Array
 Density = Callable[[Array], Array]
 """The log density at each row."""
 
-_TAILS = 5
+_PROPOSAL_DF = 5
 """The degrees of freedom of the proposal: heavy enough for a variance that may be 0."""
 
 
@@ -117,46 +117,60 @@ def _differences(rise: Array, root: Array) -> tuple[Array, Array]:
 def sample(
     density: Density, prior: Density, peak: Peak, budget: int, draws: int, seed: int
 ) -> Array:
-    """Draws from a posterior density, at the cost of about `budget` more evaluations."""
+    """Draws (draws, parameters) from a posterior, for about `budget` more evaluations of `density`.
+
+    It is adaptive importance sampling of an interpolant of the log density. The proposal is a
+    multivariate t, at first round the `peak`, on a fixed set of Sobol points. Each round:
+
+    - evaluates the density at new points: some from the last round's weights, some in the tails;
+    - interpolates it to all the candidates, and weights them by interpolant over proposal;
+    - moves the proposal to their mean and covariance, with the 30 largest weights truncated.
+
+    It stops once the budget is spent, the interpolant is nowhere 1.5 too high at the points that
+    test it, and no weight is above 0.01; or else at twice the budget. The draws are resampled by
+    weight. `prior` is the log prior density.
+    """
     size = len(peak.mode)
     if not size:
         return np.empty((draws, 0))
     rng = np.random.default_rng(seed)
     uniform = stats.qmc.Sobol(size + 1, rng=rng).random(2**13).clip(1e-9, 1 - 1e-9)
-    mixing = np.sqrt(_TAILS / special.chdtri(_TAILS, uniform[:, -1:]))
-    cloud = 1.15 * special.ndtri(uniform[:, :-1]) * mixing
-    log_proposal = -(_TAILS + size) / 2 * np.log1p((cloud**2).sum(axis=1) / (_TAILS * 1.15**2))
+    mixing = np.sqrt(_PROPOSAL_DF / special.chdtri(_PROPOSAL_DF, uniform[:, -1:]))
+    standard = 1.15 * special.ndtri(uniform[:, :-1]) * mixing
+    squares = (standard**2).sum(axis=1) / 1.15**2
+    log_proposal = -(_PROPOSAL_DF + size) / 2 * np.log1p(squares / _PROPOSAL_DF)
     near = peak.values > peak.values.max() - 8
     points, values, centre, root = peak.points[near], peak.values[near], peak.mode, peak.root
     rounds = 4 if budget >= 48 else 3 if budget >= 18 else 2
-    designs, checks = np.split(cloud[: budget // rounds * 2 * rounds], 2 * rounds), points[:0]
-    expected = values[:0]
+    designs = np.split(standard[: budget // rounds * 2 * rounds], 2 * rounds)
+    checks, predicted = points[:0], values[:0]
     for done, design in enumerate(designs, 1):
         # Some points explore the tails, and the others test the last interpolation where it counts.
         added = np.vstack([checks, centre + 1.5 * design[len(checks) :] @ root.T])
         points, values = np.vstack([points, added]), np.concatenate([values, density(added)])
-        surprise = np.max(expected - values[-len(added) :][: len(checks)], initial=0)
-        candidates = centre + cloud @ root.T
+        error = np.max(predicted - values[-len(added) :][: len(checks)], initial=0)
+        candidates = centre + standard @ root.T
         # Far from every point tried, only the prior keeps the interpolation in bounds.
         ceiling = prior(candidates) + (values - prior(points).clip(min=-1e300)).max() + 0.5
         logs = np.minimum(_interpolated(points, values, centre, root, candidates), ceiling)
         weights = special.softmax(logs - log_proposal)
-        if done >= rounds and surprise < 1.5 and weights.max() < 0.01:
+        if done >= rounds and error < 1.5 and weights.max() < 0.01:
             break
-        picks = _resampled(weights, cloud, len(design) // 3)
-        checks, expected = candidates[picks], logs[picks]
-        tamed = np.minimum(weights, np.sort(weights)[-30])
-        centre = np.average(candidates, axis=0, weights=tamed)
-        spread = np.atleast_2d(np.cov(candidates.T, aweights=tamed))
-        root = np.linalg.cholesky(spread + 0.02 * root @ root.T)
-    return candidates[_resampled(weights, cloud, draws)][rng.permutation(draws)]
+        picks = _resampled(weights, standard, len(design) // 3)
+        checks, predicted = candidates[picks], logs[picks]
+        truncated = np.minimum(weights, np.sort(weights)[-30])
+        centre = np.average(candidates, axis=0, weights=truncated)
+        covariance = np.atleast_2d(np.cov(candidates.T, aweights=truncated))
+        root = np.linalg.cholesky(covariance + 0.02 * root @ root.T)
+    return candidates[_resampled(weights, standard, draws)][rng.permutation(draws)]
 
 
 def checked_along_axes(density: Density, peak: Peak) -> Peak:
     """A better normal, for a density too costly to explore: two evaluations for each parameter.
 
-    Along each principal axis, a parabola through three points sets the mean and the sd. They lie
-    at the nodes of the three-point Gauss-Hermite rule, so it allows for skew to first order.
+    Along each principal axis, a parabola through three points sets the mean and the sd. They lie at
+    the nodes of the three-point Gauss-Hermite rule, 0 and ``+-sqrt(3)`` sds, so it allows for skew
+    to first order.
     """
     size, node = len(peak.mode), np.sqrt(3)
     variances, axes = np.linalg.eigh(peak.root @ peak.root.T)
@@ -170,41 +184,48 @@ def checked_along_axes(density: Density, peak: Peak) -> Peak:
 
 
 def normal_draws(peak: Peak, draws: int, seed: int) -> Array:
+    """Quasi-random draws (draws, parameters) from the normal approximation, by Sobol points."""
     rng = np.random.default_rng(seed)
     uniform = stats.qmc.Sobol(len(peak.mode), rng=rng).random_base2((draws - 1).bit_length())
     normals = special.ndtri(rng.permutation(uniform[:draws]).clip(1e-9, 1 - 1e-9))
     return peak.mode + normals @ peak.root.T
 
 
-def _resampled(weights: Array, cloud: Array, count: int) -> Array:
-    order = np.argsort(cloud[:, 0])
+def _resampled(weights: Array, standard: Array, count: int) -> Array:
+    """Systematic resampling: the numbers of `count` points, taken along their first coordinate."""
+    order = np.argsort(standard[:, 0])
     return order[np.searchsorted(np.cumsum(weights[order]), (np.arange(count) + 0.5) / count)]
 
 
 def _interpolated(points: Array, values: Array, centre: Array, root: Array, at: Array) -> Array:
-    """Interpolates the depth below the top, as a ratio to the depth of a normal density.
+    """The log density at points `at` (m, parameters), from its `values` at `points`.
 
-    That ratio is smooth and bounded where the density itself falls off a cliff.
+    With q the squared Mahalanobis distance from `centre`, it interpolates by kriging::
+
+        log((4 + 2 (max of values - log density)) / (4 + q))
+
+    That is 0 for a normal density, and smooth and bounded where the density itself falls steeply.
+    The result is at most 1 above the largest of the four nearest values.
     """
 
-    def place(u: Array) -> tuple[Array, Array]:
+    def warped(u: Array) -> tuple[Array, Array]:
         white = linalg.solve_triangular(root, (u - centre).T, lower=True).T
         square = (white**2).sum(axis=1)
         return white / (1 + square[:, None] / 25) ** 0.35, 4 + square
 
-    (known, normal), (wanted, base) = place(points), place(at)
-    depth = np.minimum(4 + 2 * (values.max() - values), 10 * normal + 60)
-    covariance = _likeness(known, known) + 1e-4 * np.eye(len(known))
-    weights = np.linalg.solve(covariance, np.log(depth / normal))
+    (known, normal), (wanted, base) = warped(points), warped(at)
+    deviance = np.minimum(4 + 2 * (values.max() - values), 10 * normal + 60)
+    covariance = _matern_correlation(known, known) + 1e-4 * np.eye(len(known))
+    weights = np.linalg.solve(covariance, np.log(deviance / normal))
     parts = np.array_split(wanted, 32)
-    ratio = np.concatenate([_likeness(part, known) @ weights for part in parts])
+    ratio = np.concatenate([_matern_correlation(part, known) @ weights for part in parts])
     nearest = KDTree(known).query(wanted, np.arange(min(4, len(known))) + 1)[1]
     smooth = values.max() + 2 - np.maximum(base * np.exp(ratio), 3) / 2
     return np.minimum(smooth, values[nearest].max(axis=1) + 1)
 
 
-def _likeness(a: Array, b: Array) -> Array:
-    """A twice differentiable correlation that is still a half at three sds."""
+def _matern_correlation(a: Array, b: Array) -> Array:
+    """Matérn 5/2, ``(1 + x + x^2 / 3) exp(-x)``, scaled to be a half at three sds."""
     x = cdist(0.7 * a, 0.7 * b)
     result = x / 3
     result += 1
@@ -225,15 +246,17 @@ def clusters(draws: Array, count: int) -> list[Array]:
 
 
 def representatives(draws: Array, count: int) -> tuple[Array, Array]:
-    """Points with the mean and covariance of the draws, and the nearest point to each draw."""
+    """`count` points with the mean and covariance of the draws, and the nearest point to each draw.
+
+    They are the centres of `clusters`, rescaled, or else the rows of a Hadamard matrix.
+    """
     size = draws.shape[1]
     if count == 1 or not size:
         return draws.mean(axis=0, keepdims=True), np.zeros(len(draws), np.intp)
     white, root = _whitened(draws)
     if count >= 2**size:
-        points = _whitened(np.array([white[rows].mean(axis=0) for rows in clusters(draws, count)]))[
-            0
-        ]
+        centres = np.array([white[rows].mean(axis=0) for rows in clusters(draws, count)])
+        points = _whitened(centres)[0]
     else:
         # With too few points to span every direction, some coordinates share their signs.
         points = linalg.hadamard(count)[:, 1 + np.arange(size) % (count - 1)]
@@ -242,6 +265,7 @@ def representatives(draws: Array, count: int) -> tuple[Array, Array]:
 
 
 def _whitened(draws: Array) -> tuple[Array, Array]:
+    """The draws with mean 0 and covariance I, and the Cholesky factor of their covariance."""
     centred = draws - draws.mean(axis=0)
     root = np.linalg.cholesky(centred.T @ centred / len(draws) + 1e-14 * np.eye(draws.shape[1]))
     return linalg.solve_triangular(root, centred.T, lower=True).T, root

@@ -28,7 +28,7 @@ def longest_distance(area: Array, spacing: Spacing) -> float:
 
 
 def pair_counts(xy: Array, distances: Array) -> Array:
-    """The number of unordered pairs of points within each of the increasing distances."""
+    """The number of unordered pairs of points (n, 2) within each of the increasing distances."""
     if len(xy) <= _ALL_PAIRS:
         squares = pdist(xy, "sqeuclidean")
         squares = squares.compress(squares <= distances[-1] ** 2)
@@ -58,19 +58,23 @@ def pair_density(expected: Array, spacing: Spacing, distances: Array) -> Array:
 def pair_correlation(
     counts: Array, expected: Array, spacing: Spacing, reach: float
 ) -> tuple[Array, Array, Array]:
-    """The inhomogeneous pair correlation of cell counts, in rings one cell wide out to `reach`.
+    """The inhomogeneous pair correlation of cell counts, in rings one cell wide out to `reach`::
 
-    Returns each ring's root mean square distance between points, its area, and the estimate.
+        g = ordered pairs of points at the ring's lags / (n (n - 1) sum of p(s) p(s + lag))
+
+    Here p is `expected` over its sum, and both it and `counts` are (rows, columns). Returns each
+    ring's root mean square distance between points, its area, and g.
     """
     (rows, columns), (dx, dy) = counts.shape, spacing
-    seen = _autocorrelation(counts)
-    seen[rows, columns] -= counts.sum()
-    chance = _autocorrelation(expected / expected.sum())
+    observed = _autocorrelation(counts)
+    observed[rows, columns] -= counts.sum()
+    at_random = _autocorrelation(expected / expected.sum())
     lags = np.hypot(dy * np.arange(-rows, rows + 1)[:, None], dx * np.arange(-columns, columns + 1))
-    used = (lags <= reach) & (chance > 1e-12 * chance.max())
+    used = (lags <= reach) & (at_random > 1e-12 * at_random.max())
     _, ring = np.unique(np.rint(lags[used] / max(spacing)), return_inverse=True)
     squares, cells, pairs, poisson = (
-        np.bincount(ring, weights) for weights in (lags[used] ** 2, None, seen[used], chance[used])
+        np.bincount(ring, weights)
+        for weights in (lags[used] ** 2, None, observed[used], at_random[used])
     )
     # Points are scattered within their cells, which lengthens the mean squared distance.
     distances = np.sqrt(squares / cells + (dx**2 + dy**2) / 6)
@@ -81,11 +85,15 @@ def pair_correlation(
 def min_contrast(
     counts: Array, expected: Array, area: Array, spacing: Spacing, kernel: Kernel
 ) -> tuple[float, float]:
-    """The (sigma2, phi) whose log-Gaussian Cox process best matches the inhomogeneous K function.
+    """The (sigma2, phi) whose log-Gaussian Cox process best matches Ripley's inhomogeneous K.
 
-    The contrast is the squared difference of fourth roots. All arrays are on one grid: the points
-    in each cell, the number that the trend expects there, and the area inside the window.
-    `kernel` gives the kind of covariance, and any further parameters.
+    Such a process has the pair correlation ``g(r) = exp(kernel(r))``, and Ripley's K(r) is the
+    integral of g over a disc. Least squares minimises the sum over rings of the squared difference
+    between the fourth roots of the modelled and the observed K, from the best start on a grid.
+
+    All arrays are (rows, columns): the points in each cell, the number that the trend expects
+    there, and the area inside the window. `kernel` gives the kind of covariance, and any further
+    parameters.
     """
     if counts.sum() < 2:
         raise GeogradError(

@@ -1,4 +1,12 @@
-"""Quadrature over coefficients whose priors are not normal."""
+"""Quadrature over coefficients whose priors are not normal.
+
+The model is first solved with a normal prior in the place of each, under which the standardised
+coefficient u is N(0, 1) and has the posterior N(m, s^2). The true posterior, the *tilted* law, is::
+
+    N(u; m, s^2) p(u) / N(u; 0, 1)
+
+Its integral corrects the evidence. It is found by the midpoint rule on an adaptive grid.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -27,12 +35,18 @@ class NormalPrior:
 
 @dataclass(frozen=True)
 class NonNormalPrior:
+    """A frozen SciPy `distribution` for the coordinate of u at `position`.
+
+    `normal` takes its place while the model is solved: the coefficient is ``mean + sd u``.
+    """
+
     position: int
     distribution: Any
     normal: NormalPrior
 
     @cached_property
     def knots(self) -> Array:
+        """Edges of cells, in u, that resolve the prior."""
         knots = self._standard(self.distribution.ppf(_LEVELS))
         if not self._has_pole:
             return knots
@@ -53,7 +67,7 @@ class NonNormalPrior:
         return (values - self.normal.mean) / self.normal.sd
 
     def log_mass(self, edges: Array) -> Array:
-        """Of each cell, under the true prior."""
+        """``log(prior mass / normal.sd)`` of the cells between `edges` (..., cells + 1)."""
         values = self.normal.mean + self.normal.sd * edges
         logs = self.distribution.logpdf((values[..., 1:] + values[..., :-1]) / 2)
         logs = logs + np.log(np.maximum(np.diff(edges), 1e-300))
@@ -64,10 +78,12 @@ class NonNormalPrior:
         return logs
 
     def log_ratio(self, u: Array) -> Array:
+        """``log p(u) - log N(u; 0, 1)``, up to a constant."""
         return self.distribution.logpdf(self.normal.mean + self.normal.sd * u) + u * u / 2
 
 
 def conditional(means: Array, covariance: Array, i: int, value: Array) -> tuple[Array, Array]:
+    """A normal's means (..., p) and covariance (p, p), given the `value` (...) of coordinate i."""
     gain = covariance[i] / covariance[i, i]
     shifted = means + (value - means[..., i])[..., None] * gain
     return shifted, covariance - np.outer(gain, covariance[i])
@@ -76,10 +92,15 @@ def conditional(means: Array, covariance: Array, i: int, value: Array) -> tuple[
 def tilted(
     priors: Sequence[NonNormalPrior], means: Array, covariance: Array
 ) -> tuple[Array, Array]:
-    """Cells along the first prior's coordinate, and the log of the posterior mass in each."""
+    """The tilted law of the first prior's coordinate, with those of the others integrated out.
+
+    `means` (..., p) and `covariance` (p, p) are the posterior's under the normal priors. Returns
+    the edges of the cells (..., cells + 1), and the log of each one's mass (..., cells). The grid
+    starts with knots for the prior and for the likelihood, and is refined round its heaviest cell.
+    """
     prior, i = priors[0], priors[0].position
     mean, sd = means[..., i, None], np.sqrt(covariance[i, i])
-    # The likelihood alone: the posterior with the stand-in divided out.
+    # The likelihood alone: the posterior with the normal prior divided out.
     precision = max(1 / sd**2 - 1, 1e-6)
     centre = mean / sd**2 / precision
     added = centre + np.linspace(-8, 8, 81) / np.sqrt(precision)
@@ -106,6 +127,8 @@ def tilted(
 
 
 def quantiles(edges: Array, log_mass: Array, levels: Array) -> Array:
+    """Inverts the piecewise linear distribution function of the cells that `tilted` gives."""
+
     def invert(edges: Array, log_mass: Array, levels: Array) -> Array:
         return np.interp(levels, np.append(0, np.cumsum(special.softmax(log_mass))), edges)
 

@@ -1,7 +1,8 @@
-"""The sample of a raster's cells that its process is fitted to.
+"""The sample of a raster's cells that its process is fitted to, as blocks of a Vecchia likelihood.
 
-Anchors on a coarse lattice give the long lags, and a patch round each gives the short ones. A
-patch is conditioned on its own anchor and the eight nearest, so nearly all are laid out alike.
+*Anchors*, single cells on a coarse lattice, give the long lags, and a patch of cells round each
+gives the short ones. A patch is conditioned on its own anchor and the eight nearest, so nearly all
+are laid out alike, and share one factorisation.
 """
 
 import itertools
@@ -89,24 +90,25 @@ def with_roughness(
 
 def _patches(read: Reader, shape: tuple[int, int], stride: int) -> _Patches:
     """Patches of every `stride`-th cell, closer together where much of the raster is void."""
-    gap = np.sqrt(shape[0] * shape[1] / _ANCHORS) / stride
-    gap = max(gap, max(shape) / _ANCHORS / stride)
-    for _ in range(3):
-        side = int(np.clip(gap, 4, _SIDE))
-        apart = max(int(gap), side) * stride
-        starts = [np.arange((n - 1) % apart // 2 - side // 2 * stride, n, apart) for n in shape]
-        corners = np.array(np.meshgrid(*starts, indexing="ij")).reshape(2, -1).T
+
+    def read_patches(corners: Array, side: int) -> tuple[Array, Array]:
+        """Their layers, and which have any valid cell."""
         windows = (map(slice, at, np.add(at, side * stride).tolist()) for at in corners.tolist())
         layers = np.array([read(*window)[::stride, ::stride] for window in windows])
-        kept = np.isfinite(layers).all(axis=-1).any(axis=(1, 2))
+        return layers, np.array([np.isfinite(patch).all(axis=-1).any() for patch in layers], bool)
+
+    gap = max(np.sqrt(shape[0] * shape[1] / _ANCHORS), max(shape) / _ANCHORS) / stride
+    for _ in range(3):
+        side, apart = _patch_layout(gap, stride)
+        starts = [np.arange((n - 1) % apart // 2 - side // 2 * stride, n, apart) for n in shape]
+        corners = np.array(np.meshgrid(*starts, indexing="ij")).reshape(2, -1).T
+        layers, kept = read_patches(corners, side)
         if kept.sum() > _ANCHORS / 2 or gap <= 4:
             break
         gap *= np.sqrt(max(kept.sum() / _ANCHORS, 0.1))
     if kept.sum() < _FEWEST_ANCHORS and gap > 4:
         corners, side, apart = _on_islands(read, shape, stride)
-        windows = (map(slice, at, np.add(at, side * stride).tolist()) for at in corners.tolist())
-        layers = np.array([read(*window)[::stride, ::stride] for window in windows])
-        kept = np.array([np.isfinite(patch).all(axis=-1).any() for patch in layers], bool)
+        layers, kept = read_patches(corners, side)
     if not kept.any():
         raise GeogradError(
             "The raster has too few valid cells where it is needed. Check its nodata value and "
@@ -114,6 +116,12 @@ def _patches(read: Reader, shape: tuple[int, int], stride: int) -> _Patches:
         )
     offsets = np.moveaxis(np.indices((side, side)), 0, -1) * stride
     return _Patches(corners[kept, None, None] + offsets, layers[kept], apart)
+
+
+def _patch_layout(gap: float, stride: int) -> tuple[int, int]:
+    """A patch's side in strides, and the cells between anchors about `gap` strides apart."""
+    side = int(np.clip(gap, 4, _SIDE))
+    return side, max(int(gap), side) * stride
 
 
 def _on_islands(read: Reader, shape: tuple[int, int], stride: int) -> tuple[Array, int, int]:
@@ -129,9 +137,7 @@ def _on_islands(read: Reader, shape: tuple[int, int], stride: int) -> tuple[Arra
             rows, columns = (np.flatnonzero(valid.any(axis=axis)) for axis in (1, 0))
             boxes.append((top + rows[[0, -1]], left + columns[[0, -1]]))
             count += int(valid.sum())
-    gap = np.sqrt(count / _ANCHORS) / stride
-    side = int(np.clip(gap, 4, _SIDE))
-    apart = max(int(gap), side) * stride
+    side, apart = _patch_layout(np.sqrt(count / _ANCHORS) / stride, stride)
     corners = {
         corner
         for box in boxes
@@ -141,6 +147,7 @@ def _on_islands(read: Reader, shape: tuple[int, int], stride: int) -> tuple[Arra
 
 
 def _blocks(patches: _Patches, valid: Array) -> list[tuple[Array, Array]]:
+    """The anchors as one block, and then the rest of each patch given the anchors near it."""
     count, side = valid.shape[:2]
     number = (np.cumsum(valid) - 1).reshape(count, -1)
     valid, middle = valid.reshape(count, -1), side // 2 * (side + 1)
@@ -157,15 +164,19 @@ def _blocks(patches: _Patches, valid: Array) -> list[tuple[Array, Array]]:
 
 
 def _rounding(patches: Array) -> tuple[float, int]:
-    """The step to which the values were rounded, or 0, and the width of a terrace."""
+    """The step to which the values (patches, side, side) were rounded, or 0, and a terrace's width.
+
+    Values are taken as rounded if all their gaps are multiples of the least. A terrace is a run of
+    cells with one value: about the step over the mean rise from a cell to the next.
+    """
     values = np.unique(patches[np.isfinite(patches)])
     gaps, slack = np.diff(values), 4 * np.finfo(np.float32).eps * np.abs(values).max()
     if not len(gaps) or gaps.min() < 20 * slack:
         return 0.0, 1
     step = gaps[gaps < 1.5 * gaps.min()].mean()
-    bends = np.abs(np.concatenate([np.diff(patches, 2, axis).ravel() for axis in (1, 2)]))
-    # An exact plane has evenly spaced values too, but no bends.
-    if np.abs(gaps / step - np.rint(gaps / step)).max() > 0.1 or not (bends > step / 2).any():
+    second = np.abs(np.concatenate([np.diff(patches, 2, axis).ravel() for axis in (1, 2)]))
+    # An exact plane has evenly spaced values too, but no second differences.
+    if np.abs(gaps / step - np.rint(gaps / step)).max() > 0.1 or not (second > step / 2).any():
         return 0.0, 1
     rises = [np.abs(np.diff(patches, axis=axis)) for axis in (1, 2)]
     climb = np.hypot(*[np.nansum(rise) / max(np.isfinite(rise).sum(), 1) for rise in rises]) / step
