@@ -1,17 +1,20 @@
 """Whole jobs, such as the fit of one group, shared among a dask scheduler, processes or threads.
 
 A fit spends much of its time in small array operations that hold the interpreter lock, so threads
-keep little more than one core busy. loky's processes need no guard round the user's script.
+keep little more than one core busy. These processes need no guard round the user's script.
 """
 
 import multiprocessing
 import sys
 import uuid
 from collections.abc import Callable, Iterator, Sequence
-from pickle import PicklingError
+from concurrent.futures import ThreadPoolExecutor
+from queue import SimpleQueue
 from typing import Any, TypeVar
 
+from geograd.common.errors import warn
 from geograd.common.threads import imap, worker_count, workers
+from geograd.common.worker_process import NotTransferable, WorkerEnded, WorkerProcess, packed
 
 Shared = TypeVar("Shared")
 Item = TypeVar("Item")
@@ -21,9 +24,6 @@ _JOBS_PER_PROCESS = 4
 """Starting a process costs about as much as one or two jobs."""
 _MOST_PROCESSES = 12
 """Each holds its own copy of the libraries and of what is shared, some 300 MB."""
-
-_held: list[Any] = []
-"""In a worker process: the function, and what its jobs share."""
 
 
 def share_out(
@@ -67,37 +67,34 @@ def _by_dask(function: Callable[..., Result], shared: Any, items: Sequence[Any])
 def _by_processes(
     function: Callable[..., Result], shared: Any, items: Sequence[Any], count: int
 ) -> Iterator[Result]:
-    """Stops short where processes cannot be had or cannot be sent the work. Threads do the rest."""
-    import cloudpickle
-    import loky
+    """Stops short if the work cannot be sent, or a process is lost. Threads do the rest."""
+    started: list[WorkerProcess] = []
+    idle: SimpleQueue[WorkerProcess] = SimpleQueue()
 
+    def run(item: Any) -> Result:
+        worker = idle.get()
+        try:
+            return worker.run(item)
+        finally:
+            idle.put(worker)
+
+    waiters = ThreadPoolExecutor(count)
     try:
-        packed = cloudpickle.dumps((function, shared))
-        pool = loky.ProcessPoolExecutor(count, initializer=_hold, initargs=(packed,))
-    except (PicklingError, TypeError, OSError, NotImplementedError):
+        setup = packed((function, shared))
+        for _ in range(count):
+            started.append(WorkerProcess(setup))
+            idle.put(started[-1])
+        yield from waiters.map(run, items)
+    except NotTransferable:
         return
-    try:
-        futures = [pool.submit(_run_held, item) for item in items]
-        for future in futures:
-            yield future.result()
-    except (loky.BrokenProcessPool, PicklingError, OSError):
-        return
+    except WorkerEnded:
+        warn("A worker process ended early, perhaps for lack of memory. Threads did the rest.")
     finally:
-        pool.shutdown(kill_workers=True)
-
-
-def _hold(packed: bytes) -> None:
-    import pickle
-    import signal
-
-    signal.signal(
-        signal.SIGINT, signal.SIG_IGN
-    )  # Ctrl-C is for the parent, which ends the workers.
-    _held[:] = pickle.loads(packed)
-
-
-def _run_held(item: Any) -> Any:
-    return _alone(_held[0], _held[1], item)
+        for worker in started:
+            worker.kill()
+        waiters.shutdown(cancel_futures=True)
+        for worker in started:
+            worker.close()
 
 
 def _alone(function: Callable[..., Result], shared: Any, item: Any) -> Result:
