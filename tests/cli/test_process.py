@@ -1,15 +1,12 @@
 """The command line as a process: on a terminal, under signals, and with a cluster."""
 
-import fcntl
 import json
 import os
-import pty
 import re
 import signal
 import struct
 import subprocess
 import sys
-import termios
 
 import hillside
 import numpy as np
@@ -30,6 +27,7 @@ def site(tmp_path_factory):
     return folder
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows has no SIGTERM, only a hard kill")
 def test_sigterm_while_writing_keeps_earlier_results_whole(site, tmp_path):
     earlier = geograd.open_raster(site / "dem.tif").spgrad.gradient(quantities="covariate_dx")
     earlier.spgrad.to_qgis(tmp_path)
@@ -48,7 +46,12 @@ def test_sigterm_while_writing_keeps_earlier_results_whole(site, tmp_path):
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="Python has no pseudo-terminal on Windows")
 def test_a_terminal_shows_the_time_left_and_ctrl_c_leaves_nothing(site, tmp_path):
+    import fcntl
+    import pty
+    import termios
+
     screen, terminal = pty.openpty()
     fcntl.ioctl(terminal, termios.TIOCSWINSZ, struct.pack("4H", 24, 100, 0, 0))
     command = [*GEOGRAD, "gradient", site / "large.tif", "-o", tmp_path / "results"]

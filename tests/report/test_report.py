@@ -112,7 +112,9 @@ def test_the_report_needs_no_other_file_and_tells_all(written):
 def test_a_failed_check_is_the_first_thing_in_the_report(tmp_path):
     failed = replace(presence().validate(), passed=False, findings=("Too many surprises.",))
     maps = presence().maps("response")
-    page = Page(presence().report(tmp_path / "r.html", maps=maps, validation=failed).read_text())
+    page = Page(
+        presence().report(tmp_path / "r.html", maps=maps, validation=failed).read_text("utf-8")
+    )
     assert page.text.index("The model failed its check") < page.text.index("What was found")
     assert "Too many surprises." in page.text and "brier" in page.text
     assert HOSTILE in page.text and "b" not in page.tags
