@@ -21,6 +21,7 @@ from geograd.families import GAUSSIAN, Family
 from geograd.families.base import Predictive
 from geograd.families.likelihood import cavity
 from geograd.families.negbin import NegativeBinomial
+from geograd.families.zeros import HOLD_ZEROS
 
 SIZE = 0.005
 """How often each of the tests fails a true model. There are about ten."""
@@ -39,6 +40,8 @@ _TOO_EVEN = 0.8
 """Standardised errors with an sd under this mean that the intervals are a quarter too wide."""
 _WILD_SHARE = 0.2
 """Outliers matter once they add this share to the errors' variance, and so a tenth to their sd."""
+_HEAP = 0.25
+"""The share of zeros from which they, and no outliers, are why the errors have the wrong shape."""
 
 
 def fault(family: Family, symptom: str, sentence: str, otherwise: str = "") -> Fault:
@@ -63,8 +66,10 @@ def of_the_family(
         faults.append(fault(family, "overdispersion", sentence))
     faults += _on_another_scale(tame)
     wild = (outliers.surprise**2).sum() > _WILD_SHARE * count and not family.resists_outliers
-    if not faults and not wild:
-        faults += _shape(left_out)
+    if not faults and wild:
+        faults += _heap_of_zeros(left_out)
+    elif not faults and (shape := _shape(left_out)):
+        faults += _heap_of_zeros(left_out) or shape
     if not len(outliers.rows):
         return faults, []
     many = len(outliers.rows) > 1
@@ -99,9 +104,24 @@ def _on_another_scale(left_out: LeftOut) -> list[Fault]:
     if zeros and whole:
         option = f'family="{NegativeBinomial.name}"'
         return [Fault(f"{sentence} If these are counts, try {option}.", option)]
-    advised = fault(family, "logs", sentence)
-    first = f" First leave out the {zeros:,} rows of 0, or set them to half the detection limit."
-    return [advised._replace(sentence=advised.sentence + first * bool(zeros))]
+    if zeros:
+        return [
+            Fault(
+                f"{sentence} But it is 0 in {zeros:,} of the rows. {HOLD_ZEROS.sentence}",
+                HOLD_ZEROS.option,
+            )
+        ]
+    return [fault(family, "logs", sentence)]
+
+
+def _heap_of_zeros(left_out: LeftOut) -> list[Fault]:
+    """For errors of the wrong shape, where to discount outliers would leave only zeros."""
+    family, observed = left_out.problem.data.family, left_out.observed
+    zeros = int(np.sum(observed == 0))
+    if "logs" not in family.remedies or observed.min() < 0 or zeros < _HEAP * len(observed):
+        return []
+    sentence = f"The errors are far from normal, and {zeros:,} of the values are 0."
+    return [Fault(f"{sentence} {HOLD_ZEROS.sentence}", HOLD_ZEROS.option)]
 
 
 def _scores(left_out: LeftOut, values: Array) -> Array:

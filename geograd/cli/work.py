@@ -19,7 +19,6 @@ from geograd.cli.running import cluster
 from geograd.cli.values import parse_direction, parse_priors, parse_quantities, parse_scale
 from geograd.common.disk_space import maps_planned, require_room
 from geograd.common.errors import GeogradError, recording
-from geograd.derived.groups import labels_of
 from geograd.derived.zones import check_rate
 from geograd.export.folder import Written, check_folder, write_folder
 from geograd.fitted import Fit, Fits
@@ -30,6 +29,7 @@ from geograd.fitting.metadata import WORDS, Metadata
 from geograd.fitting.options import positive
 from geograd.geo.frame import Frame
 from geograd.geo.grid import Grid, grid_of
+from geograd.geo.labels import labels_of
 from geograd.mapping.averaging.scales import checked_scale, is_auto
 from geograd.plots.wording import Wording
 from geograd.quantities.definitions import (

@@ -19,8 +19,10 @@ from geograd.derived.shape import Shape, shape_of
 from geograd.fitting.analysis import Analysis
 from geograd.fitting.parameters import summary_table
 from geograd.fitting.pipeline import fit_response
+from geograd.fitting.sizes import ZEROS_REMEDY, lacks_zeros
 from geograd.fitting.study import Study
 from geograd.geo.grid import grid_of
+from geograd.geo.labels import labels_of, report_labels
 from geograd.geo.points import Sites
 from geograd.gp.fields.field import Field
 from geograd.mapping.averaging.scales import is_auto, shared_auto_scale
@@ -108,25 +110,18 @@ def maps_of(fit: Fitted, quantities: Any = None, like: Any = None, **asked: Any)
     return make_maps(fit, Request.checked(fit, quantities, **asked), like)
 
 
-def labels_of(column: pd.Series) -> pd.Series:
-    """Group labels as text, and missing where a cell is empty."""
-    labels = column.astype(object).map(_label, na_action="ignore")
-    return labels.where(labels != "")
-
-
-def _label(value: Any) -> str:
-    return str(int(value) if isinstance(value, float) and value.is_integer() else value).strip()
-
-
 def fit_groups(study: Study, by: str, fewest: int, check: Check | None = None) -> Groups:
     """With a `check`, each group is also reviewed, in the process that fitted it."""
     sites = study.sites
-    kept, lost = (labels_of(table[_column(table, by)]) for table in (sites.table, sites.dropped))
-    if missing := int(kept.isna().sum()):
-        study = replace(
-            study, notes=(*study.notes, f"{missing:,} points have no {by} and are in no group.")
-        )
-        warn(study.notes[-1])
+    parts = [table[_column(table, by)] for table in (sites.table, sites.dropped) if len(table)]
+    cells = pd.concat(parts).rename(by)
+    labels = labels_of(cells)
+    kept, lost = labels.iloc[: len(sites.table)], labels.iloc[len(sites.table) :]
+    with recording() as notes:
+        report_labels(cells)
+        if missing := int(kept.isna().sum()):
+            warn(f"{missing:,} points have no {by} and are in no group.")
+    study = replace(study, notes=(*study.notes, *(n for n in notes if n not in study.notes)))
     sites.report()
     names = sorted({*kept.dropna(), *lost.dropna()})
     counts = {name: int((kept == name).sum()) for name in names}
@@ -140,6 +135,12 @@ def fit_groups(study: Study, by: str, fewest: int, check: Check | None = None) -
             subsets[name] = _subset(sites, kept == name, lost == name)
         except GeogradError as error:
             skipped[name] = str(error)
+
+    lacking = sorted(name for name, part in subsets.items() if lacks_zeros(part, study.family))
+    if lacking and not lacks_zeros(sites, study.family):
+        sentence = f"No zeros remain in the counts of {_listed(lacking)}. {ZEROS_REMEDY}"
+        study = replace(study, notes=(*study.notes, sentence))
+        warn(sentence)
 
     fits, reviews, shared = {}, {}, replace(study, sites=next(iter(subsets.values()), sites))
     with task(f"Fitting each {by}", len(subsets)) as advance:

@@ -11,6 +11,7 @@ from geograd.common.columns import Column
 from geograd.families.base import Remedy, Values
 from geograd.families.gaussian import Gaussian, NormalPredictive
 from geograd.families.links import LOG
+from geograd.families.zeros import HOLD_ZEROS
 
 _ROBUST = 'put the logarithms in a column of their own and try family="student" on that.'
 
@@ -60,8 +61,9 @@ class Lognormal(Gaussian):
         column.refuse(
             column.values <= 0,
             f'family="{self.name}" needs values above 0',
-            "Leave those rows out, or give a value below a detection limit as half that limit. "
-            'For counts use family="negbin".',
+            'Correct any that are mistakes, or use family="gaussian".'
+            if column.values.min() < 0
+            else HOLD_ZEROS.sentence,
         )
 
     def working(self, values: Array) -> Array:

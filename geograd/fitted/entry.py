@@ -17,6 +17,7 @@ from geograd.fitted.single import Fit
 from geograd.fitting.options import whole
 from geograd.fitting.pipeline import fit_response, prepare
 from geograd.geo.columns import require_column
+from geograd.geo.labels import labels_of
 from geograd.geo.points import as_layer
 
 
@@ -172,7 +173,7 @@ def fit_each(
 ) -> Fits:
     """`fit_by`. If a report is to follow, each group is checked by the process that fits it."""
     require_column(as_layer(points, "points"), by)
-    count = groups.labels_of(points[by]).nunique()
+    count = labels_of(points[by]).nunique()
     if count > groups.MOST_GROUPS:
         raise GeogradError(
             f"{by!r} has {count:,} values, past the limit of {groups.MOST_GROUPS:,} groups. "

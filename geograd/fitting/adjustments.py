@@ -10,7 +10,8 @@ import pandas as pd
 from geograd.common.aliases import Array
 from geograd.common.columns import listed_rows
 from geograd.common.errors import GeogradError, note, warn
-from geograd.geo.attributes import classes_among, numbers_or_codes
+from geograd.geo.attributes import class_labels, classes_among, numbers_or_codes
+from geograd.geo.columns import numbers
 from geograd.geo.places import Places
 from geograd.geo.points import Sites
 from geograd.geo.polygons import Polygons
@@ -24,6 +25,9 @@ _REPEATS = 0.995
 """The correlation from which an adjustment is the covariate again, read by another instrument or
 between cells. It makes the interval of the covariate's effect ten times as wide.
 """
+
+_SPARE_SITES = 4
+"""A fit needs this many more sites than it has coefficients."""
 
 _UNSEEN_SHOWN = 6
 """Classes with no data that a warning names. More would bury its point."""
@@ -42,8 +46,18 @@ class Recorded:
 
     @classmethod
     def read(cls, table: pd.DataFrame, column: Hashable) -> "Recorded":
-        values, labels = numbers_or_codes(table, column)
+        values, labels = numbers_or_codes(table, column, len(table) - _SPARE_SITES)
         return cls(column, values, labels and classes_among(values, labels, str(column)))
+
+    def among(self, table: pd.DataFrame) -> "Recorded":
+        """For some of the rows that it was read from, which all have a value.
+
+        What the column holds is not judged again, since a part of it can look like something else.
+        """
+        if not self.categories:
+            return replace(self, values=numbers(table, self.column))
+        codes, labels = pd.factorize(class_labels(table[self.column]), sort=True)
+        return Recorded(self.column, codes.astype(float), dict(enumerate(labels)))
 
     @property
     def held(self) -> float:
@@ -116,7 +130,7 @@ class Adjustments:
         for name, source in self.sources.items():
             if not isinstance(source, Recorded):
                 continue
-            sources[name] = record = Recorded.read(sites.table, source.column)
+            sources[name] = record = source.among(sites.table)
             if record.categories:
                 baselines[name] = int(record.held)
                 note(

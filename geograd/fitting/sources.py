@@ -77,11 +77,13 @@ def with_columns(
             f"The adjustment {next(iter(columns))} names a column, but {lacking}. Give it as a "
             "raster, or as a pair (GeoDataFrame of polygons, column)."
         )
+    records = {}
     for name, column in columns.items():
         if column == sites.column:
             raise GeogradError(f"{column!r} cannot adjust itself. Leave it out of `adjust`.")
-        sites = sites.drop(np.isnan(Recorded.read(sites.table, column).values), f"with no {name}")
-    records = {name: Recorded.read(sites.table, column) for name, column in columns.items()}
+        records[name] = Recorded.read(sites.table, column)
+        sites = sites.drop(np.isnan(records[name].values), f"with no {name}")
+    records = {name: record.among(sites.table) for name, record in records.items()}
     by_name = {**adjustments.sources, **records}
     baselines = {name: int(record.held) for name, record in records.items() if record.categories}
     sources = {name: by_name[name] for name in given}

@@ -8,13 +8,18 @@ import numpy as np
 import pandas as pd
 
 from geograd.common.aliases import Array
-from geograd.common.errors import GeogradError, note
+from geograd.common.errors import GeogradError, note, warn
+from geograd.geo.labels import MISSING, labels_of
 from geograd.geo.records import warn_of_codes
 from geograd.geo.voids import stray_marker
 
-MISSING = ("", "na", "n/a", "#n/a", "<na>", "nan", "null", "-", "--", ".", "?")
-_NO = ("0", "false", "f", "no", "n", "absent", "absence", "negative")
-_YES = ("1", "true", "t", "yes", "y", "present", "presence", "positive")
+_NO = ("0", "false", "f", "no", "n", "absent", "absence", "negative", "-")
+_YES = ("1", "true", "t", "yes", "y", "present", "presence", "positive", "+")
+# Words that usually mean less or none. The alphabet still decides, but not in silence.
+_LESSER = re.compile(
+    r"low(er)?|small(er)?|short|less|few|poor|none|nil|zero|n\.?d\.?|missing|missed|vacant|empty"
+    r"|off|neg|fail(ed|ure)?|(not|no|non)[ _-].+|nein|non|nee|nej|nie|não|нет|ausente|无|否"
+)
 # The letters of a column's name that a shapefile keeps.
 _SHAPEFILE_NAME = 10
 
@@ -67,8 +72,14 @@ def numbers(frame: pd.DataFrame, name: Hashable) -> Array:
 def numbers_or_classes(frame: pd.DataFrame, name: Hashable) -> tuple[Array, tuple[str, str] | None]:
     """A column as numbers; or, if it has just two values, as 0 and 1 with their labels."""
     values, words = _parsed(frame, name)
-    if words.notna().any() and np.isnan(values).all():
-        return _classes(frame, name, words)
+    column = frame[name].reset_index(drop=True)
+    ordered = isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered
+    if ordered or (words.notna().any() and np.isnan(values).all()):
+        cells = labels_of(column).astype("string").str.replace("[\u2212\u2013]", "-", regex=True)
+        if ordered and cells.nunique() == 2:
+            return _ordered_classes(name, cells, column.cat.codes)
+        if np.isnan(values).all() and cells.notna().any():
+            return _classes(frame, name, cells)
     _refuse_words(frame, name, words)
     levels = np.unique(values[~np.isnan(values)])
     if levels.size != 2:
@@ -115,6 +126,16 @@ def _refuse_words(frame: pd.DataFrame, name: Hashable, words: pd.Series) -> None
         )
 
 
+def _ordered_classes(
+    name: Hashable, cells: pd.Series, ranks: pd.Series
+) -> tuple[Array, tuple[str, str]]:
+    """The higher of two ordered categories is 1."""
+    lower, higher = ranks.groupby(cells).min().sort_values().index
+    if (lower, higher) != ("0", "1"):
+        note(f"Column {name!r} is ordered, so {higher!r} was taken as 1 and {lower!r} as 0.")
+    return (cells == higher).to_numpy(float, na_value=np.nan), (lower, higher)
+
+
 def _classes(
     frame: pd.DataFrame, name: Hashable, words: pd.Series
 ) -> tuple[Array, tuple[str, str]]:
@@ -127,6 +148,8 @@ def _classes(
         raise GeogradError(
             f"Column {name!r} has one class only, {spelling.iloc[0]!r}. Add the sites of the other "
             "class, or name no response, to model the points themselves."
+            + " If a blank or a dash is the other class, write it out."
+            * bool(words.hasnans)
         )
     if len(levels) > 2:
         rarest = spelling[folded.value_counts().index[-1]]
@@ -148,7 +171,8 @@ def _rank(level: str, levels: pd.Index) -> int:
 
 
 def _note_classes(name: Hashable, labels: tuple[str, str]) -> None:
-    note(
+    lower, higher = (_LESSER.fullmatch(label.casefold()) for label in labels)
+    (warn if higher and not lower else note)(
         f"Column {name!r} has two values: {labels[1]!r} was taken as 1 and {labels[0]!r} as 0. "
-        "For the reverse, recode it as 0 and 1."
+        "For the reverse, recode it as 0 and 1, or make it an ordered category."
     )

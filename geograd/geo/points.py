@@ -63,6 +63,11 @@ class Sites:
         """Whether the values are two classes."""
         return self.classes is not None
 
+    @property
+    def blanks(self) -> int:
+        """How many rows were dropped for having no value."""
+        return int((self.dropped["reason"] == _no_value(self.column)).sum())
+
     def drop(self, mask: Array, reason: str) -> "Sites":
         """Without the sites where `mask` is true. Raises if what is left cannot be fitted."""
         return self._without(np.asarray(mask, dtype=bool), reason)._checked()
@@ -108,6 +113,8 @@ class Sites:
             raise GeogradError(
                 f"Column {self.column!r} {fault}{lost}. Use a column that varies, or name no "
                 "response, to model the points themselves."
+                + " If a blank or a dash stands for 0, write 0."
+                * bool(self.blanks)
             )
         return self
 
@@ -155,8 +162,12 @@ def as_points(
     sites = sites._without(np.isnan(given[order, 0]), "with no geometry")
     sites = sites._without(np.isnan(sites.xy[:, 0]), "with impossible coordinates")
     if sites.values is not None:
-        sites = sites._without(np.isnan(sites.values), f"with no value of {column}")
+        sites = sites._without(np.isnan(sites.values), _no_value(column))
     return sites._checked()
+
+
+def _no_value(column: str | None) -> str:
+    return f"with no value of {column}"
 
 
 def locations(

@@ -60,7 +60,7 @@ def warn_of_codes(values: Array, name: Hashable) -> None:
             f"Column {name!r} holds {' and '.join(shown)} in {counts[suspects].sum():,} of its "
             f"rows, far from its other values, {rest[0]:.4g} to {rest[-1]:.4g}. If that is a code "
             f"for missing data, it will ruin the fit. Drop those rows with {_WHERE} and the filter "
-            f"{_in_sql(name)} {condition}"
+            f"{in_sql(name)} {condition}"
         )
 
 
@@ -82,7 +82,7 @@ def warn_of_absences(table: pd.DataFrame) -> None:
         if len(absent):
             spellings = absent.unique().tolist()
             literals = [f"'{v}'" if isinstance(v, str) else str(int(v)) for v in spellings]
-            condition = " AND ".join(f"{_in_sql(name)} IS NOT {text}" for text in literals)
+            condition = " AND ".join(f"{in_sql(name)} IS NOT {text}" for text in literals)
             warn(
                 f"{len(absent):,} of {len(table):,} points have {name} {spellings[0]}, so they "
                 "seem to be absences, but a point pattern counts every row as a presence. To model "
@@ -92,5 +92,6 @@ def warn_of_absences(table: pd.DataFrame) -> None:
             return
 
 
-def _in_sql(name: Hashable) -> str:
+def in_sql(name: Hashable) -> str:
+    """A column's name as a filter must spell it."""
     return str(name) if str(name).isidentifier() else '"' + str(name).replace('"', '""') + '"'

@@ -1,12 +1,14 @@
 """The occurrence table of a Darwin Core archive, as GBIF and other portals deliver it."""
 
 import csv
+import io
 from pathlib import Path
 from xml.etree import ElementTree
 
 import pandas as pd
 
 from geograd.common.errors import GeogradError, note
+from geograd.read.table_bytes import table_bytes
 
 _LATITUDE = "decimalLatitude"
 _KEY = "coreid"
@@ -83,10 +85,10 @@ def _columns(part: ElementTree.Element) -> dict[int, str]:
 
 def _read(part: ElementTree.Element, file: Path) -> pd.DataFrame:
     """A table as text, under the names of its terms, with the id that links it to the others."""
-    quote = part.get("fieldsEnclosedBy", '"')
+    quote, content = part.get("fieldsEnclosedBy", '"'), io.BytesIO(table_bytes(file))
     try:
         cells = pd.read_csv(
-            file,
+            content,
             sep=part.get("fieldsTerminatedBy", ",").replace("\\t", "\t"),
             quotechar=quote or '"',
             quoting=csv.QUOTE_MINIMAL if quote else csv.QUOTE_NONE,

@@ -10,6 +10,7 @@ import shapely
 
 from geograd.common.errors import GeogradError, note
 from geograd.geo.crs import as_crs
+from geograd.read.vector_fields import restore_integers, rounded_columns
 
 PARQUET_SUFFIXES = (".parquet", ".geoparquet", ".pq")
 _USUAL_NAMES = ("geometry", "geom", "wkb_geometry", "wkb", "the_geom", "shape")
@@ -22,15 +23,16 @@ def read_parquet(file: Path) -> pd.DataFrame:
 
     try:
         parquet = pyarrow.parquet.read_metadata(file)
-        if b"geo" in (parquet.metadata or {}):
-            return gpd.read_parquet(file)
-        table = pd.read_parquet(file)
+        spatial = b"geo" in (parquet.metadata or {})
+        table = (gpd if spatial else pd).read_parquet(file)
+        if rounded := rounded_columns(table):
+            restore_integers(table, pyarrow.parquet.read_table(file, columns=rounded))
     except (pyarrow.ArrowException, OSError, ValueError) as error:
         raise GeogradError(
             f"{file.name} cannot be read as Parquet ({error}). Get a fresh copy."
         ) from None
     binary = [name for name in table.columns if _holds_wkb(table[name])]
-    if not binary:
+    if spatial or not binary:
         return table
     column = min(binary, key=lambda name: str(name).lower() not in _USUAL_NAMES)
     cells = table[column].to_numpy(object, na_value=None)

@@ -1,6 +1,5 @@
 """Reading points, windows and lines from files."""
 
-import unicodedata
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -12,8 +11,10 @@ import shapely
 from geograd.common.aliases import PathLike
 from geograd.common.errors import GeogradError, note, recording, warn
 from geograd.geo.crs import as_crs, crs_label, same_crs
+from geograd.geo.labels import as_written, plain_text
 from geograd.read.input_path import existing, split_archive_path
 from geograd.read.parquet import PARQUET_SUFFIXES, read_parquet
+from geograd.read.table_bytes import table_bytes, too_large
 from geograd.read.table_files import SHEET_SUFFIXES, TEXT_SUFFIXES, sheet_readings, text_readings
 from geograd.read.table_numbers import typed
 from geograd.read.table_points import (
@@ -55,7 +56,7 @@ def read_points(
     Parameters
     ----------
     path : str or Path
-        GeoPackage, Shapefile, GeoJSON, KML, MapInfo, Parquet, CSV, xlsx, a zip archive of one
+        GeoPackage, Shapefile, GeoJSON, KML, MapInfo, Parquet, CSV, xlsx, an archive of one
         of these, a Darwin Core archive, or anything else that GDAL reads.
     layer : str, optional
         The layer, the sheet, or the file in an archive. It is needed only when several hold
@@ -112,7 +113,10 @@ def _read(path: PathLike, request: _Request) -> gpd.GeoDataFrame:
         path, request = inside[0], replace(request, layer=inside[1] or request.layer)
     file = existing(path)
     with recording() as notes:
-        frame = _composed(_layer(file, request))
+        try:
+            frame = _tidied(_layer(file, request))
+        except MemoryError:
+            raise too_large(file.name, "memory ran out") from None
         if frame.empty:
             raise GeogradError(f"{file.name} has no rows. Check the file and the layer.")
         if request.where is not None:
@@ -141,7 +145,8 @@ def _layer(file: Path, request: _Request) -> gpd.GeoDataFrame:
         raise GeogradError(f"{file.name} has no layers, so none is {request.layer!r}. Name none.")
     if suffix in TEXT_SUFFIXES and file.is_file():
         layout = replace(layout, crs=layout.crs or _sidecar_crs(file))
-        return table_points(text_readings(file, request.encoding, request.where), file, layout)
+        readings = text_readings(table_bytes(file), file.name, request.encoding, request.where)
+        return table_points(readings, file, layout)
     if suffix in PARQUET_SUFFIXES:
         return _located(read_parquet(file), layout, file.name)
     frame = read_layer(file, request.layer, request.dimensions, request.encoding)
@@ -149,18 +154,16 @@ def _layer(file: Path, request: _Request) -> gpd.GeoDataFrame:
 
 
 def _plain(text: Any) -> Any:
-    return (
-        unicodedata.normalize("NFC", text).replace("\xa0", " ") if isinstance(text, str) else text
-    )
+    return plain_text(text) if isinstance(text, str) else text
 
 
-def _composed(frame: gpd.GeoDataFrame) -> gpd.GeoDataFrame:
-    """One spelling of accents and spaces, so that labels that look alike are alike."""
+def _tidied(frame: gpd.GeoDataFrame) -> gpd.GeoDataFrame:
+    """With text as labels are, so that it is the same from every format."""
     for name in frame.columns:
         if pd.api.types.infer_dtype(frame[name]) == "string":
-            labels = frame[name].dropna().unique()
-            if any(label != _plain(label) for label in labels):
-                frame[name] = frame[name].map(_plain)
+            distinct = pd.Series(frame[name].dropna().unique(), dtype=object)
+            if not distinct.equals(as_written(distinct)):
+                frame[name] = as_written(frame[name]).astype(frame[name].dtype)
     return frame.rename(columns=_plain)
 
 

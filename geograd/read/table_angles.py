@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from geograd.common.errors import GeogradError, note
-from geograd.geo.columns import MISSING
+from geograd.geo.labels import MISSING
 
 _NUMBER = r"\d+(?:[.,]\d+)?"
 _MINUTE = r"['\u2032\u2019\u2018\u00b4`]"

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from geograd.common.errors import GeogradError, note
-from geograd.geo.columns import MISSING
+from geograd.geo.labels import MISSING
 from geograd.read.table_angles import is_angle
 from geograd.read.table_files import Reading, Row
 

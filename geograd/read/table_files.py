@@ -2,7 +2,6 @@
 
 import codecs
 import csv
-import gzip
 import io
 import re
 import warnings
@@ -15,9 +14,10 @@ from pathlib import Path
 from typing import Any
 
 from geograd.common.errors import GeogradError, warn
-from geograd.geo.columns import MISSING
+from geograd.geo.labels import MISSING
+from geograd.read.table_bytes import COMPRESSED_SUFFIXES
 
-TEXT_SUFFIXES = (".csv", ".tsv", ".tab", ".txt", ".xyz", ".dat", ".gz")
+TEXT_SUFFIXES = (".csv", ".tsv", ".tab", ".txt", ".xyz", ".dat", *COMPRESSED_SUFFIXES)
 SHEET_SUFFIXES = (".xlsx", ".xlsm")
 
 _MARKS = (
@@ -57,28 +57,20 @@ class Reading:
     literal: bool = False
 
 
-def text_readings(file: Path, encoding: str | None, where: str | None) -> list[Reading]:
+def text_readings(raw: bytes, name: str, encoding: str | None, where: str | None) -> list[Reading]:
     """A reading for each delimiter that a text file might have."""
-    text = _decoded(_bytes(file), file.name, encoding, where).lstrip("\ufeff").rstrip("\x1a\0")
+    text = _decoded(raw, name, encoding, where).lstrip("\ufeff").rstrip("\x1a\0")
     text = re.sub(r'\0+(?=[,;\t|"\r\n])', "", text)  # the padding of fixed-width exports
     if "\0" in text:
-        raise GeogradError(f"{file.name} is not a text table. Save it as CSV in UTF-8.")
+        raise GeogradError(f"{name} is not a text table. Save it as CSV in UTF-8.")
     declared = re.match(r'"?sep=(.)"?[\r\n]', text, re.IGNORECASE)
 
     def reading(delimiter: str) -> Reading:
         if delimiter in _RARE_IN_TEXT and (rows := _unquoted_rows(text, delimiter)):
             return Reading(rows.__iter__, delimiter, literal=True)
-        return Reading(lambda: _split(text, delimiter, file.name), delimiter)
+        return Reading(lambda: _split(text, delimiter, name), delimiter)
 
     return [reading(delimiter) for delimiter in (declared[1] if declared else ",;\t| ")]
-
-
-def _bytes(file: Path) -> bytes:
-    raw = file.read_bytes()
-    try:
-        return gzip.decompress(raw) if raw.startswith(b"\x1f\x8b") else raw
-    except (OSError, EOFError, zlib.error) as error:
-        raise GeogradError(f"{file.name} cannot be unpacked ({error}). Get a fresh copy.") from None
 
 
 def _decoded(raw: bytes, name: str, encoding: str | None, where: str | None) -> str:

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from geograd.common.errors import GeogradError
-from geograd.geo.columns import MISSING
+from geograd.common.errors import GeogradError, note
+from geograd.geo.labels import MISSING, are_codes, as_written, is_identifier, same_number
 
 _SPACES = " \u00a0\u202f\u2009'\u2019"
 _GROUPING = {".": "," + _SPACES, ",": "." + _SPACES}
@@ -62,7 +62,7 @@ def typed(
     settled = next(iter(proven)) if proven == {"."} or (proven == {","} and grouped) else None
     converted = {}
     for title, column in columns.items():
-        coded = title not in required and _is_code(column.text)
+        coded = title not in required and column.marks and _is_code(column, name)
         if column.marks and not coded:
             converted[title] = _numbers(column, _mark(column, settled, proven, delimiter, name))
         else:
@@ -80,9 +80,19 @@ def _column(cells: pd.Series, allowed: tuple[str, ...]) -> _Column:
     return _Column(cells, text, marks)
 
 
-def _is_code(text: pd.Series) -> bool:
-    """Labels such as 007, and those too long for a float, would change as numbers."""
-    return bool(text.str.fullmatch("0[0-9]+|[0-9]{16,}").any())
+def _is_code(column: _Column, name: str) -> bool:
+    """Whether numbers are labels, to be kept as written. A workbook may have converted some."""
+    title, text = column.cells.name, column.text
+    if len(text) and len(text) < len(column.cells):
+        text = as_written(column.cells).dropna()
+        text = text[~text.str.lower().isin(MISSING)]
+    coded = are_codes(text, title)
+    # Among many values, a repeat with one more zero is a way of typing.
+    suspect = coded or is_identifier(title) or 3 * text.nunique() <= len(text)
+    if suspect and (twins := same_number(text)):
+        outcome = "kept as text, so that they stay two labels" if coded else "read as one number"
+        note(f"In {name}, column {title!r} has {twins[0]!r} and {twins[1]!r}. They were {outcome}.")
+    return coded
 
 
 def _mark(

@@ -13,8 +13,9 @@ import shapely
 from pyproj import CRS
 
 from geograd.common.errors import GeogradError, note
-from geograd.geo.columns import MISSING, unknown_column
+from geograd.geo.columns import unknown_column
 from geograd.geo.crs import WGS84, as_crs
+from geograd.geo.labels import MISSING
 from geograd.read.parquet import embedded_crs
 from geograd.read.table_angles import with_decimal_degrees
 from geograd.read.table_body import only_records, table_body
@@ -26,6 +27,11 @@ _LONGITUDE = re.compile(
 )
 _LATITUDE = re.compile(
     r"(dwc)?(decimal|gps)?(latitude|lat)(dd|deg|degrees|wgs84|n|°|°n|degreesnorth)?"
+)
+# Within a longer name. It is enough only if the numbers could be degrees.
+_SAYS_LONGITUDE, _SAYS_LATITUDE = (
+    re.compile(rf"{stems}|(?<![a-z])(?:{words}|dd|deg|degrees?)(?![a-z])|°|4326")
+    for stems, words in (("longitud|länge|laenge", "long?|lng"), ("latitud|breite", "lat"))
 )
 # Used only where a table has no other coordinates.
 _SEXAGESIMAL = [
@@ -101,6 +107,14 @@ def in_numbers(
 
 def _named_as_degrees(used: list[Any]) -> bool:
     return bool(_matching(used, _LONGITUDE) and _matching(used, _LATITUDE))
+
+
+def _hint_at_degrees(used: list[Any]) -> bool:
+    """Whether longer names, such as `station_lon` and `startLat`, speak of degrees."""
+    x, y = (re.sub("(?<=[a-z])(?=[A-Z])", "_", str(title)).casefold() for title in used)
+    # Run together, as in sitelon and sitelat, the names must agree in all else.
+    twins = y != x and y in (re.sub("longitude?", "latitude", x), re.sub("long?|lng", "lat", x))
+    return twins or bool(_SAYS_LONGITUDE.search(x) and _SAYS_LATITUDE.search(y))
 
 
 def _key(title: Any) -> str:
@@ -202,7 +216,8 @@ def with_geometry(
         xy = table[used].to_numpy(float, na_value=np.nan)
         shapes = shapely.points(xy)
         shapes[np.isnan(xy).any(axis=1)] = None
-        if crs is None and _named_as_degrees(used):
+        hinted = _hint_at_degrees(used) and (np.abs(xy) > (360, 90)).any(axis=1).mean() < 0.5
+        if crs is None and (_named_as_degrees(used) or hinted):
             crs = _degrees(table[used], name)
     table = table.drop(columns=used if len(used) == 1 else [])
     table = table.rename(columns={"geometry": "geometry_in_input"}).reset_index(drop=True)

@@ -1,29 +1,38 @@
-"""The file of points or shapes inside a zip or gzip archive."""
+"""The file of points or shapes inside an archive."""
 
-import gzip
+import errno
 import shutil
+import tarfile
 import zipfile
-import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 from tempfile import TemporaryDirectory
+from typing import IO
 
 from geograd.common.errors import GeogradError
 from geograd.read.darwin_core import occurrence_table
 from geograd.read.parquet import PARQUET_SUFFIXES
+from geograd.read.table_bytes import COMPRESSED_SUFFIXES, DAMAGE, TableSize, decompressed, table_top
 from geograd.read.table_files import SHEET_SUFFIXES, TEXT_SUFFIXES, text_readings
 from geograd.read.table_points import Layout, has_coordinates
 from geograd.read.vector_files import has_shapes, is_gis_file, only
 
+_ZIPS = (".zip", ".kmz", ".dwca")
+_TARS = (".tar", ".tgz", ".txz", ".tbz2")
+
 
 def is_archive(file: Path) -> bool:
-    """Whether it must be unpacked first. A gzipped table is read as it is."""
+    """Whether it must be unpacked first. A compressed text table is read as it is."""
     if file.is_dir():
         return (file / "meta.xml").is_file() or (file / "occurrence.txt").is_file()
-    if file.suffix.lower() == ".gz":
-        return is_gis_file(Path(file.stem)) or file.stem.lower().endswith(".json")
-    return file.suffix.lower() in (".zip", ".kmz", ".dwca")
+    if file.suffix.lower() in COMPRESSED_SUFFIXES:
+        inner = Path(file.stem)
+        binary = (".json", ".tar", *SHEET_SUFFIXES, *PARQUET_SUFFIXES)
+        return is_gis_file(inner) or inner.suffix.lower() in binary
+    if file.suffix.lower() in (".7z", ".rar"):
+        raise GeogradError(f"{file.name} is a kind of archive that is not read. Unpack it first.")
+    return file.suffix.lower() in _ZIPS + _TARS
 
 
 @contextmanager
@@ -53,17 +62,48 @@ def unpacked(
 def _extracted(file: Path, folder: Path) -> Path:
     folder.mkdir()
     try:
-        if file.suffix.lower() == ".gz":
-            with gzip.open(file) as packed, (folder / file.stem).open("wb") as plain:
-                shutil.copyfileobj(packed, plain)
-        else:
-            with zipfile.ZipFile(file) as archive:
-                archive.extractall(folder)
-    except (zipfile.BadZipFile, zlib.error, RuntimeError, OSError, EOFError) as error:
-        raise GeogradError(
-            f"{file.name} cannot be unzipped ({error}). Get a fresh copy, or unzip it yourself."
-        ) from None
+        for name, stream in _contents(file):
+            # Whatever its name says, a member stays inside the folder.
+            inner = PureWindowsPath(name)
+            parts = [part for part in inner.parts[bool(inner.anchor) :] if part != ".."]
+            _copy(stream, folder.joinpath(*parts))
+    except (*DAMAGE, RuntimeError) as error:
+        remedy = "Get a fresh copy, or unzip it yourself"
+        if getattr(error, "errno", None) == errno.ENOSPC:
+            remedy = f"Free some space in {folder.parents[1]}, or unzip it yourself on another disk"
+        raise GeogradError(f"{file.name} cannot be unzipped ({error}). {remedy}.") from None
     return folder
+
+
+def _contents(file: Path) -> Iterator[tuple[str, IO[bytes]]]:
+    """The name and the stream of each ordinary file in an archive."""
+    if file.suffix.lower() in _ZIPS:
+        with zipfile.ZipFile(file) as archive:
+            for entry in archive.infolist():
+                if not entry.is_dir():
+                    with archive.open(entry) as stream:
+                        yield entry.filename, stream
+        return
+    with decompressed(file) as stream:
+        if file.suffix.lower() not in _TARS and not file.stem.lower().endswith(".tar"):
+            yield file.stem, stream
+            return
+        with tarfile.open(fileobj=stream, mode="r|") as tar:
+            for member in tar:
+                if member.isfile() and (content := tar.extractfile(member)):
+                    yield member.name, content
+        while stream.read(2**20):  # The checksum is at the end.
+            pass
+
+
+def _copy(stream: IO[bytes], path: Path) -> None:
+    """A text table is copied only until it is too large, which is enough to have it refused."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with path.open("wb") as copy:
+        if path.suffix.lower() in TEXT_SUFFIXES:
+            copy.writelines(TableSize().pieces(stream))
+        else:
+            shutil.copyfileobj(stream, copy)
 
 
 def _members(folder: Path, name: str) -> dict[str, Path]:
@@ -85,5 +125,5 @@ def _may_hold(file: Path, dimensions: tuple[int, ...], layout: Layout) -> bool:
         return True
     with suppress(GeogradError):
         # Only the header matters here, and every byte is a letter in Latin-1.
-        return has_coordinates(text_readings(file, "latin-1", None), layout)
+        return has_coordinates(text_readings(table_top(file), file.name, "latin-1", None), layout)
     return False

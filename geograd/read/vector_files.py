@@ -19,6 +19,7 @@ from pyogrio.errors import DataLayerError, DataSourceError
 
 from geograd.common.errors import GeogradError, note
 from geograd.common.escaping import unique
+from geograd.read.vector_fields import read_fields
 
 _SELF_DECODING = (".gpkg", ".kml", ".gpx", ".fgb", ".gml", ".gdb", ".osm", ".pbf")
 _GIS_SUFFIXES = (".shp", ".geojson", ".mif", *_SELF_DECODING)
@@ -62,7 +63,7 @@ def read_layer(
             layer = only(fitting, kinds, file.name, dimensions)
         elif layer not in kinds:
             raise GeogradError(f"{file.name} has no layer {layer!r}. It has: {_listed(kinds)}.")
-        frame = pyogrio.read_dataframe(path, layer=layer, **options)
+        frame = read_fields(path, layer, **options)
     if file.suffix.lower() == ".shp":
         _require_whole_shapefile(file)
     if file.suffix.lower() in (".geojson", ".json"):
@@ -74,7 +75,7 @@ def read_layer(
 
 def _all_folders(path: Path, folders: list[str], name: str) -> gpd.GeoDataFrame:
     """The points of a KML file together. GDAL makes a layer of each folder."""
-    frames = [pyogrio.read_dataframe(path, layer=folder, on_invalid="fix") for folder in folders]
+    frames = [read_fields(path, folder, on_invalid="fix") for folder in folders]
     column = unique("folder", {str(key).casefold() for frame in frames for key in frame.columns})
     note(
         f"The points in the {len(folders)} folders of {name} were read together, and the column "

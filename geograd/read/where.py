@@ -8,8 +8,10 @@ from typing import Any
 import pandas as pd
 
 from geograd.common.errors import GeogradError
-from geograd.geo.columns import MISSING, unknown_column
-from geograd.read.comparisons import SqlColumn, Token, as_compared, compare_dates, tokens_of
+from geograd.geo.columns import unknown_column
+from geograd.read.comparisons import as_compared, as_stored
+from geograd.read.date_filters import compare_dates
+from geograd.read.sql_tokens import SqlColumn, Token, mention_at, tokens_of
 
 _EXAMPLE = "species = 'oak' AND \"stem dbh\" > 10"
 
@@ -21,23 +23,26 @@ def select(frame: pd.DataFrame, where: str, source: str) -> pd.DataFrame:
     columns = [name for name in frame.columns if frame[name].dtype.name != "geometry"]
     tokens = tokens_of(where)
     fields: dict[str, SqlColumn] = {}
-    pieces, used = [], {}
+    # SQLite reads an unknown name in double quotes as text, which would hide a misspelling.
+    pieces = [_quoted(token.value) if token.kind == "name" else token.text for token in tokens]
+    used = {}
     for position, token in enumerate(tokens):
         name = _column_named(token, columns)
-        if name is None:
-            # SQLite reads an unknown name in double quotes as text, which would hide a misspelling.
-            pieces.append(_quoted(token.value) if token.kind == "name" else token.text)
+        # Before a bracket it is a function or a keyword that a column is named like.
+        if name is None or pieces[position + 1 : position + 2] == ["("]:
             continue
+        column = frame[name].reset_index(drop=True)
         if name not in used:
-            used[name] = _typed(frame[name].reset_index(drop=True))
-        field = as_compared(used[name], str(name), tokens, position, source)
+            used[name] = as_stored(column)
+        mention = mention_at(tokens, position, str(name))
+        field = as_compared(column, used[name], mention, tokens, source)
+        for place, text in field.literals.items():
+            pieces[place] = "'" + text.replace("'", "''") + "'"
         if field is used[name] and token.kind == "word":
-            # Left as it is, since it may be a keyword or a function that a column is named like.
+            # Left as it is, since it may be a keyword that a column is named like.
             fields.setdefault(token.value.lower(), field)
-            pieces.append(token.text)
         else:
-            fields[f"_{position}"] = field
-            pieces.append(f"_{position}")
+            fields[f"_{position}"], pieces[position] = field, f"_{position}"
     try:
         rows = _matching(len(frame), fields, " ".join(pieces))
     except sqlite3.Error as error:
@@ -78,22 +83,6 @@ def _matching(count: int, fields: dict[str, SqlColumn], condition: str) -> list[
         )
         rows = database.execute(f"SELECT _position FROM layer WHERE ({condition}\n) ORDER BY 1")
         return [row for (row,) in rows]
-
-
-def _typed(column: pd.Series) -> SqlColumn:
-    """Numbers kept as text compare as numbers: 9 < 10."""
-    if column.dtype == "float32":
-        return SqlColumn("NUMERIC", pd.to_numeric(column.astype("string")))
-    if column.dtype.kind in "biuf":
-        return SqlColumn("NUMERIC", column)
-    if pd.api.types.infer_dtype(column) == "bytes":
-        return SqlColumn("BLOB", column)
-    column = column.astype("string")
-    present = column.mask(column.str.strip().str.lower().isin(MISSING))
-    coded = present.str.match(r"0\d").any()
-    if not coded and pd.to_numeric(present.dropna(), errors="coerce").notna().all():
-        return SqlColumn("NUMERIC", present)
-    return SqlColumn("TEXT", column)
 
 
 def _examples(column: pd.Series) -> str:
