@@ -17,7 +17,7 @@ from geograd.cli.running import running
 from geograd.common.errors import GeogradWarning
 
 _RESPONSE = ["--response", "--family", "--trials", "--exposure", "--window", "--window-layer"]
-_RASTER = ["--band", "--nodata", "--raster-crs", "--height-unit", "--terrain-rgb"]
+_RASTER = ["--band", "--nodata", "--raster-crs", "--height-unit", "--terrain-rgb", "--continuous"]
 _COVARIATE = [f"--covariate{part}" for part in ("", "-points", "-layer", "-x", "-y")]
 _ADJUST = ["--adjust", "--adjust-covariate", "--adjust-layer", "--categorical"]
 _MODEL = ["--effect", "--ranges", "--anisotropy", "--resolution", "--prior", "--method", "--seed"]

@@ -1,7 +1,7 @@
 """The rasters, columns and polygons that options name: covariate, adjustments and exposure."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from types import SimpleNamespace
@@ -19,7 +19,7 @@ from geograd.read.rasters import open_raster
 
 # Cells along a side: large enough that a task outweighs its dispatch, small enough for any worker.
 _CLUSTER_CHUNK = 1024
-_EXPOSURE = "exposure"
+_COVARIATE, _EXPOSURE = "covariate", "exposure"
 _FLAGS = {"response": "--adjust", "covariate": "--adjust-covariate"}
 
 
@@ -70,10 +70,10 @@ def named_sources(texts: Iterable[str], columns: list[str], flag: str) -> dict[s
 
 
 class Rasters:
-    """Opens RASTER and the other rasters, each with its own band and nodata value."""
+    """Opens RASTER and the other rasters, each with its own band and nodata values."""
 
-    def __init__(self, given: SimpleNamespace, others: Iterable[str] = ()) -> None:
-        self._given = given
+    def __init__(self, given: SimpleNamespace, others: Collection[str] = ()) -> None:
+        self._given, self._others = given, others
         self._chunks = _CLUSTER_CHUNK if given.scheduler else None
         self._bands, self._voids = parse_bands(given.band), parse_voids(given.nodata)
         reading = {"--band": [*self._bands], "--nodata": [*self._voids]}
@@ -86,6 +86,10 @@ class Rasters:
                     "first for an adjusting raster."
                 )
             _require_among(filter(None, names), others, flag, "an adjusting raster")
+        known = [*others, *[_COVARIATE, Path(given.raster or "").stem] * bool(given.raster)]
+        _require_among(given.continuous, known, "--continuous", "a raster")
+        if both := set(given.continuous) & set(getattr(given, "categorical", ())):
+            raise GeogradError(f"{min(both)} is both --continuous and --categorical. Keep one.")
 
     def main(self) -> xr.DataArray:
         given = self._given
@@ -110,7 +114,10 @@ class Rasters:
 
     def _open(self, path: str, name: str | None, **options: Any) -> xr.DataArray:
         band, nodata = self._bands.get(name), self._voids.get(name)
-        return open_raster(path, band=band, nodata=nodata, chunks=self._chunks, **options)
+        raster = open_raster(path, band=band, nodata=nodata, chunks=self._chunks, **options)
+        names = {_COVARIATE, Path(path).stem} - set(self._others) if name is None else {name}
+        amounts = names & set(self._given.continuous)
+        return raster.assign_attrs(categorical=False) if amounts else raster
 
 
 class Allowances:

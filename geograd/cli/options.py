@@ -126,7 +126,13 @@ _OPTIONS = {
         multiple=True,
     ),
     "--nodata": _takes(
-        "[NAME=]VALUE", "The value that marks voids, if the file does not say.", multiple=True
+        "[NAME=]VALUE,...", "The values that mark voids, if the file does not say.", multiple=True
+    ),
+    "--continuous": _takes(
+        "NAME",
+        "This raster holds amounts, despite its colour table or class names. NAME is that of an "
+        "adjustment, or covariate or exposure. Repeatable.",
+        multiple=True,
     ),
     "--raster-crs": _takes("CRS", "The CRS of RASTER, and of other rasters that have none."),
     "--height-unit": _takes(

@@ -111,25 +111,24 @@ def parse_layers(texts: Iterable[str]) -> dict[str, str]:
 
 def parse_bands(texts: Iterable[str]) -> dict[str | None, int | str]:
     """A band's number or name for each raster, from `[NAME=]BAND` texts."""
-    bands = _per_raster(texts, "--band")
-    return {name: int(band) if band.isdecimal() else band for name, band in bands.items()}
-
-
-def parse_voids(texts: Iterable[str]) -> dict[str | None, float]:
-    """The nodata value of each raster, from `[NAME=]VALUE` texts."""
-    voids = _per_raster(texts, "--nodata")
-    try:
-        return {name: float(value) for name, value in voids.items()}
-    except ValueError:
-        raise GeogradError("--nodata takes a number, as in -9999 or soil=255.") from None
-
-
-def _per_raster(texts: Iterable[str], flag: str) -> dict[str | None, str]:
-    """Values by the name of an adjusting raster, with None for the main one."""
-    values: dict[str | None, str] = {}
+    bands: dict[str | None, int | str] = {}
     for text in texts:
-        name, _, value = text.rpartition("=")
-        if (name or None) in values:
-            raise GeogradError(f"{flag} is given twice for {name or 'RASTER'}. Keep one.")
-        values[name or None] = value
-    return values
+        name, _, band = text.rpartition("=")
+        if (name or None) in bands:
+            raise GeogradError(f"--band is given twice for {name or 'RASTER'}. Keep one.")
+        bands[name or None] = int(band) if band.isdecimal() else band
+    return bands
+
+
+def parse_voids(texts: Iterable[str]) -> dict[str | None, list[float]]:
+    """The nodata values of each raster, from `[NAME=]VALUE,...` texts."""
+    voids: dict[str | None, list[float]] = {}
+    for text in texts:
+        name, _, values = text.rpartition("=")
+        try:
+            voids.setdefault(name or None, []).extend(map(float, values.split(",")))
+        except ValueError:
+            raise GeogradError(
+                "--nodata takes a number or several, as in -9999, 250,254 or soil=255."
+            ) from None
+    return voids

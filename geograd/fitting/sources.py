@@ -1,6 +1,7 @@
 """The values of `adjust`, checked and lined up with the points."""
 
 from collections.abc import Hashable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -27,7 +28,8 @@ def located(given: Mapping[str, Any], grid: Grid, area: Area, places: Places) ->
     for name, source in given.items():
         if isinstance(source, xr.DataArray | xr.Dataset):
             role = f"raster {name!r}"
-            sources[name] = held(near(as_raster(source, role), grid, role))  # type: ignore[arg-type]
+            crop = partial(near, grid=grid, role=role)
+            sources[name] = held(as_raster(source, role, crop))  # type: ignore[arg-type]
         elif isinstance(source, tuple | list) and len(source) == 2:
             role = f"polygon layer {name!r}"
             sources[name] = polygons = as_polygons(source[0], source[1], name, grid.crs, area)

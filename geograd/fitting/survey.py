@@ -10,6 +10,7 @@ from geograd.common.aliases import Array
 from geograd.common.columns import Column
 from geograd.common.errors import GeogradError
 from geograd.fitting.holding import HELD, held, near
+from geograd.geo.categories import as_amounts
 from geograd.geo.grid import Grid
 from geograd.geo.intake import EFFORT
 from geograd.geo.places import Places
@@ -81,7 +82,7 @@ def effort_survey(exposure: Any, grid: Grid, sites: Sites) -> tuple[Survey, Site
     if exposure.dtype != bool and raster.categories:
         raise GeogradError(
             f"The {EFFORT} holds classes, and effort is an amount, such as visits or hours. If "
-            "its codes are amounts, set attrs['categorical'] = False."
+            f"its codes are amounts, {as_amounts(EFFORT)}."
         )
     # A raster with no name of its own is called the covariate, which this one is not.
     raster = replace(raster, name="effort") if raster.name == "covariate" else raster

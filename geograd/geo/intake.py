@@ -1,7 +1,7 @@
 """What a DataArray's dimensions, attributes and source file say about its values."""
 
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -13,12 +13,17 @@ from rasterio.errors import NotGeoreferencedWarning, RasterioError
 
 from geograd.common.aliases import Array
 from geograd.common.errors import GeogradError, note, warn
+from geograd.geo import open_files  # noqa: F401 (closes at exit what is opened here)
 from geograd.geo.axes import axes_of
 from geograd.geo.cells import Stored, load
+from geograd.geo.circular import warn_if_circular
+from geograd.geo.classic_netcdf import SIGNATURES, require_whole
 from geograd.geo.grid import Grid
+from geograd.geo.legends import Legend, read_legends
 from geograd.geo.packing import (
     UNBOUNDED,
     as_meant,
+    default_fill,
     meant_type,
     numbers_in,
     scale_and_offset,
@@ -47,9 +52,11 @@ class FileTraits:
     path: Path | None = None
     band: int = 1
     mask_band: bool = False
-    palette: bool = False
+    legend: Legend = field(default_factory=Legend)
     colour: bool = False
     netcdf: bool = False
+    default_fill: bool = False
+    """Whether it is a NetCDF variable with no `_FillValue`."""
 
 
 def north_up(data: xr.DataArray, role: str, fewest: int = _FEWEST) -> tuple[xr.DataArray, Grid]:
@@ -88,15 +95,18 @@ def file_traits(data: xr.DataArray) -> FileTraits:
     if not isinstance(source, str) or not Path(source).is_file():
         return FileTraits()
     path = Path(source).resolve()
+    is_netcdf = _checked_netcdf(path)
     if "rasterio_dtype" not in data.encoding:
-        return FileTraits(path)
+        unfilled = (data.encoding | data.attrs).get("_FillValue") is None
+        return FileTraits(path, default_fill=is_netcdf and unfilled)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", NotGeoreferencedWarning)
             with rasterio.open(path) as file:
-                flags, colours = file.mask_flag_enums, file.colorinterp
+                flags = file.mask_flag_enums
                 netcdf, unplaced = file.driver == "netCDF", file.transform.is_identity
-                picture = is_picture(file)
+                picture, legends = is_picture(file), read_legends(file)
+                unfilled = netcdf and file.count > 0 and "_FillValue" not in file.tags(1)
     except RasterioError:
         return FileTraits(path)
     if netcdf and unplaced:
@@ -105,8 +115,16 @@ def file_traits(data: xr.DataArray) -> FileTraits:
     if not 1 <= band <= len(flags):
         return FileTraits(path)
     mask_band = MaskFlags.per_dataset in flags[band - 1]
-    palette = colours[band - 1] == ColorInterp.palette
-    return FileTraits(path, band, mask_band, palette, picture and band <= 3, netcdf)
+    colour = picture and band <= 3
+    return FileTraits(path, band, mask_band, legends[band - 1], colour, netcdf, unfilled)
+
+
+def _checked_netcdf(path: Path) -> bool:
+    """Whether it is a NetCDF file, which is refused if it is cut short."""
+    with path.open("rb") as stream:
+        signature = stream.read(4)
+        require_whole(stream, path.name)
+    return signature in SIGNATURES
 
 
 def is_picture(file: rasterio.DatasetReader) -> bool:
@@ -142,13 +160,15 @@ def stored_cells(data: xr.DataArray, traits: FileTraits, role: str, categorical:
     decoder.refuse_markers(sample, whole)
     known = sample[np.isfinite(sample)]
     _refuse_double_unpacking(data, decoder, known)
+    label = f"{data.name} {data.attrs.get('long_name')} {traits.path and traits.path.stem}"
     if not categorical and role != EFFORT:
         warn_of_holes(patches, role, decoder.applied)
+        warn_if_circular(f"The {role}", f"{role} {label}", [*map(decoder.unpacked, patches)])
     if role == COVARIATE and not categorical and not data.attrs.get("units"):
         plain = (decoder.scale, decoder.offset) == decoder.applied == (1, 0)
         warn_of_picture(
             decoder.unpacked(sample),
-            f"{data.name} {data.attrs.get('long_name')} {traits.path and traits.path.stem}",
+            label,
             colour=traits.colour or "geograd_colour" in data.attrs,
             byte=plain and _stored_type(data) == np.uint8,
             zero_void=0 in (*decoder.nodata, *numbers_in(data.encoding.get("_FillValue"))),
@@ -202,9 +222,12 @@ def _decoder(data: xr.DataArray, traits: FileTraits, role: str) -> Decoder:
         # xarray compares the signed `missing_value` with unsigned cells, and so masks none.
         stored, fills = _stored_type(data), numbers_in(encoding.get("missing_value"))
         nodata += as_meant(fills, stored, meant_type(stored, encoding)).tolist()
+    if traits.default_fill:
+        nodata += default_fill(_stored_type(data), encoding | attrs | {"_FillValue": None})
+    whole = _stored_type(data).kind in "iu"
     meant = meant_type(data.dtype, attrs)
     if meant == data.dtype:
-        return Decoder(role, tuple(nodata), scale, offset, applied)
+        return Decoder(role, tuple(nodata), scale, offset, applied, integers=whole)
     nodata = as_meant(nodata, data.dtype, meant).tolist()
     return Decoder(role, tuple(nodata), scale, offset, applied, meant=meant)
 

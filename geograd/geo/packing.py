@@ -1,7 +1,8 @@
 """What NetCDF attributes say about stored numbers: their packing, sign and valid range.
 
 xarray applies `scale_factor`, `add_offset`, `_FillValue` and `_Unsigned`, but not `valid_range`,
-`valid_min` or `valid_max`, and it gives the unsigned meaning to `_FillValue` alone.
+`valid_min`, `valid_max` or the default fill, and it gives the unsigned meaning to
+`_FillValue` alone.
 """
 
 from collections.abc import Mapping
@@ -44,6 +45,19 @@ def meant_type(stored: np.dtype, details: Mapping[Any, Any]) -> np.dtype:
     if flag == "true" or (not flag and wide and "scale_factor" not in details):
         return np.dtype(f"u{stored.itemsize}")
     return np.dtype(f"i{stored.itemsize}") if flag == "false" else stored
+
+
+def default_fill(stored: np.dtype, details: Mapping[Any, Any]) -> list[float]:
+    """What the netCDF library leaves in unwritten cells, if the variable has no `_FillValue`.
+
+    Bytes have no value to spare, and in a type of the other sign the fill is an ordinary number.
+    """
+    from netCDF4 import default_fillvals
+
+    declared = details.get("_FillValue") is not None
+    if declared or stored.itemsize == 1 or meant_type(stored, details) != stored:
+        return []
+    return numbers_in(default_fillvals.get(stored.str[1:]))
 
 
 def as_meant(numbers: Any, stored: np.dtype, meant: np.dtype) -> Array:

@@ -10,12 +10,13 @@ import xarray as xr
 from pyproj import CRS
 
 from geograd.common.aliases import Array
-from geograd.common.errors import GeogradError, note
+from geograd.common.errors import GeogradError, note, warn
 from geograd.geo import categories as classes
 from geograd.geo.cells import Cells, Coarsened, Overlap, Rolled, Shifted, Stored, padded
 from geograd.geo.crs import full_turn, gather, reproject, same_crs
 from geograd.geo.grid import Grid, span
 from geograd.geo.intake import COVARIATE, EFFORT, SMALL, file_traits, north_up, stored_cells
+from geograd.geo.legends import Legend
 from geograd.geo.suspects import tell_of_feet
 
 _ALL = slice(None)
@@ -159,7 +160,9 @@ class Raster:
         return padded(self.cells, shape, span(rows, shape[0]), span(columns, shape[1]), call)
 
 
-def as_raster(data: xr.DataArray, role: str = COVARIATE) -> Raster:
+def as_raster(
+    data: xr.DataArray, role: str = COVARIATE, crop: Callable[[Raster], Raster] | None = None
+) -> Raster:
     """Check a DataArray and put it in standard form.
 
     A small raster is read and checked whole. Of a large one only a sample is read, and each
@@ -171,15 +174,17 @@ def as_raster(data: xr.DataArray, role: str = COVARIATE) -> Raster:
         One band on an evenly spaced grid, in any orientation, masked and unpacked or not.
     role : str
         What messages call it.
+    crop : callable, optional
+        Cuts the raster to the part that is needed, before all of that is read to list its classes.
     """
     data, grid = north_up(data, role)
     for sentence in str(data.attrs.get("geograd_notes", "")).splitlines():
         note(sentence)
     traits = file_traits(data)
     labels = classes.declared(data.attrs)
-    categorical = classes.is_categorical(data.attrs, data.dtype)
-    palette = traits.palette or "geograd_palette" in data.encoding
-    categorical = categorical or (palette and "categorical" not in data.attrs)
+    marked, told = classes.is_categorical(data.attrs, data.dtype), "categorical" in data.attrs
+    legend = Legend() if told else data.encoding.get("geograd_legend", traits.legend)
+    categorical = marked or bool(legend.colours) or len(legend.names) > classes.MANY
     if data.dtype.kind in "USOT":
         codes, labels = classes.encode(data.values)
         data = xr.DataArray(codes, data.coords, data.dims, data.name)
@@ -195,11 +200,47 @@ def as_raster(data: xr.DataArray, role: str = COVARIATE) -> Raster:
     )
     if grid.size <= SMALL and role != EFFORT:
         raster.require_relief(role)
-    if categorical:
+    raster = raster if crop is None else crop(raster)
+    if marked:
         return replace(raster, categories=classes.labelled(_codes(raster), labels, role))
-    if role == COVARIATE:
+    if legend.colours or legend.names:
+        raster = replace(raster, categories=_legend_classes(raster, legend, role))
+    if role == COVARIATE and not raster.categories:
         tell_of_feet(grid.crs, raster.units)
     return raster
+
+
+def _legend_classes(raster: Raster, legend: Legend, role: str) -> dict[int, str] | None:
+    """The classes that a colour table or class names make, or None if the values are amounts."""
+    adjusts = role not in (COVARIATE, EFFORT)
+    top, left = (max(side - 2 * _BLOCK, 0) // 2 for side in raster.grid.shape)
+    rows, columns = raster.grid.shape
+    middle = raster.crop(slice(top, rows - top), slice(left, columns - left))
+    codes = _codes(raster if adjusts or legend.colours else middle)
+    names = classes.names_of(codes, legend)
+    if legend.colours:
+        # Priors and tables know these classes by their codes.
+        labels = classes.labelled(codes, {}, role)
+        if names:
+            note(f"The classes of the {role} are: {classes.listed(names, len(names))}.")
+    elif not names:
+        return None
+    elif adjusts and classes.can_be_classes(codes):
+        labels = classes.labelled(codes, names, role)
+        note(f"The {role} is fitted as classes, since its file names them.")
+    else:
+        remedy = (
+            f"Merge them to at most {classes.MOST}" if adjusts else "Use it in `adjust` instead"
+        )
+        warn(
+            f"The file of the {role} names its values as classes ({classes.listed(names)}), but "
+            "they are taken as amounts. The codes of classes have no order and no gradient. "
+            f"{remedy}, or if they are amounts, {classes.as_amounts(role)}."
+        )
+        return None
+    if adjusts:
+        classes.warn_if_amounts(codes, middle.read(), legend, role)
+    return labels
 
 
 def _codes(raster: Raster) -> Array:

@@ -8,11 +8,16 @@ from pyproj import CRS
 from geograd.common.aliases import Array
 from geograd.common.errors import note, warn
 from geograd.geo.units import is_feet
+from geograd.geo.voids import ways_to_declare
 
 TERRAIN_RGB = "open_raster(path, terrain_rgb=True) or the option --terrain-rgb"
 
 # With no more distinct values than this, a raster may be classes or scores, which do jump.
 _FEW_LEVELS = 20
+# At each end of the values. MODIS products have seven codes, 249 to 255, for water and the like.
+_MOST_CODES = 12
+# Codes lie beyond a gap of at least this share of the range of the other values.
+_GAP = 0.25
 # A wall is a step this many times the 99th percentile of the other steps between cells.
 _WALL = 4
 # The edges of one cell: fewer walls than this may be a crag.
@@ -29,7 +34,7 @@ _GRAINY = 0.05
 
 
 def warn_of_holes(patches: list[Array], role: str, packing: tuple[float, float] = (1, 0)) -> None:
-    """Warn of cells of one value that stand apart from the rest, such as a fill of 0.
+    """Warn of cells of a few values that stand apart from the rest, such as a fill of 0.
 
     They could also be the sea beneath a cliff, so this is no refusal.
 
@@ -43,33 +48,68 @@ def warn_of_holes(patches: list[Array], role: str, packing: tuple[float, float] 
         The scale and offset that were applied, since `nodata` names the stored number.
     """
     known = np.concatenate([patch[np.isfinite(patch)] for patch in patches])
-    if known.size == 0:
+    levels, counts = np.unique(known, return_counts=True)
+    if levels.size <= _FEW_LEVELS + 1:
         return
-    for value in dict.fromkeys([known.min(), known.max(), 0.0]):
-        count = np.count_nonzero(known == value)
-        if count < (1 if value == 0 else 2) or count == known.size:
-            continue
-        rest = known[known != value]
-        low, high = rest.min(), rest.max()
-        # Zero is the commonest fill, so a smaller gap is enough to suspect it.
-        apart = max(low - value, value - high) > (0.1 if value == 0 else 2) * (high - low)
-        if (apart or _walled(patches, value)) and np.unique(rest).size > _FEW_LEVELS:
-            stored = value if packing == (1, 0) else round((value - packing[1]) / packing[0], 1)
-            code = repr(float(stored)).removesuffix(".0")
-            warn(
-                f"The {role} has cells of exactly {code}, though its other values start at "
-                f"{low:g} and end at {high:g}, and cliffs surround those cells. If they stand for "
-                f"missing data, declare them with open_raster(path, nodata={code}), "
-                f".rio.write_nodata({code}) or --nodata={code}."
-            )
+    # Several codes hide one another, so those at the two ends are tried together first.
+    ends = _outlying(levels, counts), _outlying(-levels[::-1], counts[::-1])
+    groups = [levels[: ends[0]], levels[levels.size - ends[1] :]]
+    together = np.concatenate(groups)
+    codes = [
+        code
+        for group in groups
+        if together.size > 1 and group.size and _are_holes(patches, levels, group, together)
+        for code in group
+    ]
+    for value in dict.fromkeys([levels[0], levels[-1], 0.0]):
+        enough = counts[levels == value].sum() >= (1 if value == 0 else 2)
+        alone, suspects = np.array([value]), np.array([value, *codes])
+        if enough and value not in codes and _are_holes(patches, levels, alone, suspects):
+            codes.append(value)
+    if not codes:
+        return
+    rest, stored = np.setdiff1d(levels, codes), np.sort(codes).astype(float)
+    if packing != (1, 0):
+        stored = np.round((stored - packing[1]) / packing[0], 1)
+    shown = [repr(code).removesuffix(".0") for code in stored.tolist()]
+    warn(
+        f"The {role} has cells of exactly {' and '.join(shown)}, though its other values start at "
+        f"{rest[0]:g} and end at {rest[-1]:g}, and cliffs surround those cells. If they stand for "
+        f"missing data, declare them with {ways_to_declare(shown)}"
+    )
 
 
-def _walled(patches: list[Array], value: float) -> bool:
-    """Whether cells of `value` meet their neighbours in steps that the ground has nowhere else."""
+def _outlying(levels: Array, counts: Array) -> int:
+    """How many of the lowest levels lie beyond a wide gap, and recur as codes do."""
+    most = min(_MOST_CODES, levels.size // 4)
+    gaps = np.diff(levels[: most + 1])
+    wide = (gaps > _GAP * (levels[-most - 1] - levels[most])) & (gaps > 5 * np.diff(levels).min())
+    # In a long tail of real values, nearly every one is a single cell.
+    sizes = [size for size in np.flatnonzero(wide) + 1 if (counts[:size] > 1).mean() >= 0.5]
+    return int(max(sizes, default=0))
+
+
+def _are_holes(patches: list[Array], levels: Array, codes: Array, suspects: Array) -> bool:
+    """Whether `codes` are far from the levels that are not `suspects`, or are walled in."""
+    rest = levels[~np.isin(levels, suspects)]
+    if rest.size <= _FEW_LEVELS:
+        return False
+    low, high = rest[0], rest[-1]
+    # Zero is the commonest fill, so a smaller gap is enough to suspect it.
+    least = (2 if codes.any() else 0.1) * (high - low)
+    if max(low - codes.max(), codes.min() - high) > least:
+        return True
+    if (others := np.setdiff1d(suspects, codes)).size:
+        patches = [np.where(np.isin(patch, others), np.nan, patch) for patch in patches]
+    return _walled(patches, codes)
+
+
+def _walled(patches: list[Array], codes: Array) -> bool:
+    """Whether cells of `codes` meet their neighbours in steps that the ground has nowhere else."""
     rims, steps = [], []
     for patch in patches:
         for cells in (patch, patch.T):
-            hole = cells == value
+            hole = np.isin(cells, codes)
             rim = hole[1:] != hole[:-1]
             rims.append(np.abs(cells[1:][rim] - cells[:-1][rim]))
             stride = 1 + cells.size // _STEPS

@@ -64,6 +64,8 @@ class Decoder:
         The integer type that the stored one stands for, if they differ in sign.
     limits : (float, float)
         Real values outside this range are void.
+    integers : bool
+        Whether the file holds integers, which undoes any rounding in the packing `applied`.
     """
 
     role: str
@@ -74,6 +76,7 @@ class Decoder:
     seen: tuple[float, ...] = ()
     meant: np.dtype | None = None
     limits: tuple[float, float] = UNBOUNDED
+    integers: bool = False
 
     def __call__(self, stored: Array, mask: Array | None = None) -> Array:
         values = self.voided(stored, mask)
@@ -106,17 +109,33 @@ class Decoder:
     def as_stored(self, values: Array) -> Array:
         """The output of `voided` as the file holds it."""
         scale, offset = self.applied
-        return values if self.applied == (1, 0) else np.round((values - offset) / scale, 1)
+        if self.applied == (1, 0):
+            return values
+        return np.round((values - offset) / scale, 0 if self.integers else 1)
 
     def refuse_markers(self, values: Array, whole: bool) -> None:
         """Raise if the output of `voided` holds a void that nothing declares."""
-        if stray := stray_marker(self.as_stored(values), self.seen):
+        stored, found = self.as_stored(values), {}
+        while stray := stray_marker(stored, self.seen):
             marker, count = stray
-            shown = f"{marker:.8g}" if abs(marker) >= HUGE else f"{marker:.0f}"
+            huge = abs(marker) >= HUGE
+            found[f"{marker:.8g}" if huge else f"{marker:.0f}"] = count
+            stored = stored[np.abs(stored) < HUGE if huge else stored != marker]
+        if found:
+            count = sum(found.values())
             raise GeogradError(
-                f"The {self.role} holds {shown} in {'' if whole else 'at least '}{count:,} "
-                f"cell{'s' * (count != 1)}. That looks like a code for missing data, but is not "
-                f"declared as one, and would make false cliffs. Declare it with "
-                f"open_raster(path, nodata={shown}) or .rio.write_nodata({shown}), or the option "
-                f"--nodata={shown}."
+                f"The {self.role} holds {' and '.join(found)} in {'' if whole else 'at least '}"
+                f"{count:,} cell{'s' * (count != 1)}. That looks like a code for missing data, but "
+                "is not declared as one, and would make false cliffs. Declare it with "
+                f"{ways_to_declare(list(found))}"
             )
+
+
+def ways_to_declare(codes: list[str]) -> str:
+    """The end of a sentence that says how to make voids of these stored numbers."""
+    if len(codes) == 1:
+        ways = "open_raster(path, nodata={0}) or .rio.write_nodata({0}), or the option --nodata={0}"
+        ways = ways.format(codes[0])
+    else:
+        ways = f"open_raster(path, nodata=[{', '.join(codes)}]) or --nodata={','.join(codes)}"
+    return f"{ways}. List with {'it' if len(codes) == 1 else 'them'} any that you gave already."

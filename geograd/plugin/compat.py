@@ -33,5 +33,6 @@ INTEGER = _find(
 ADVANCED = _find(
     "Qgis.ProcessingParameterFlag.Advanced", "QgsProcessingParameterDefinition.Flag.FlagAdvanced"
 )
+FLOATS = tuple(_find(f"Qgis.DataType.Float{bits}", f"Qgis.Float{bits}") for bits in (32, 64))
 # How the method that reads a list of fields ends its name.
 FIELDS = "Strings" if hasattr(qgis.core.QgsProcessingAlgorithm, "parameterAsStrings") else "Fields"

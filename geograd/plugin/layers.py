@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 import re
 from pathlib import Path
@@ -18,7 +19,10 @@ from qgis.core import (
     QgsVectorFileWriter,
 )
 
-from .compat import ANY_GEOMETRY
+from .compat import ANY_GEOMETRY, FLOATS
+
+# In a range of no-data values: all that a byte can hold.
+_MOST_CODES = 256
 
 # GDAL's name for a part of a file, or a file in an archive. QGIS 3.22 cannot split them all.
 _SOURCE = re.compile(
@@ -106,10 +110,23 @@ def band_options(layer: QgsRasterLayer, band: int | None, name: str | None = Non
     band = band or next(iter(layer.renderer().usesBands() if layer.renderer() else []), 1)
     prefix = f"{name}=" if name else ""
     options = [f"--band={prefix}{band}"] if layer.bandCount() > 1 else []
-    voids = layer.dataProvider().userNoDataValues(band)
-    if len(voids) > 1 or any(void.min() != void.max() for void in voids):
+    codes = [
+        code
+        for void in layer.dataProvider().userNoDataValues(band)
+        for code in _codes(layer, band, void)
+    ]
+    return options + [f"--nodata={prefix}{code!r}" for code in codes]
+
+
+def _codes(layer: QgsRasterLayer, band: int, void: Any) -> list[float]:
+    """The values in a range of no-data values, which for a band of integers may be several."""
+    low, high = void.min(), void.max()
+    if low == high:
+        return [low]
+    floats = layer.dataProvider().sourceDataType(band) in FLOATS
+    if floats or not high - low <= _MOST_CODES:
         raise QgsProcessingException(
-            f"{layer.name()} has several additional no-data values, and geograd takes one. "
-            "Save it as a GeoTIFF (Export > Save As) with those values as no data."
+            f"{layer.name()} has a range of additional no-data values, and geograd takes a list. "
+            "Save it as a GeoTIFF (Export > Save As) with that range as no data."
         )
-    return options + [f"--nodata={prefix}{void.min()!r}" for void in voids]
+    return list(range(math.ceil(low), math.floor(high) + 1))

@@ -65,6 +65,11 @@ _HEIGHTS: list[Input] = [
             "As in Terrarium tiles": "terrarium",
         },
     ),
+    Text(
+        "CONTINUOUS",
+        "Rasters of amounts, despite a colour table: layer names or covariate, with commas",
+        separator=",",
+    ),
 ]
 _ANY_MAPS: list[Input] = [
     Text("QUANTITIES", "Maps to make, by name and separated by commas"),

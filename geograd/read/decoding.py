@@ -1,6 +1,7 @@
 """The stored numbers of a band as real values, lazily: voids, packing, and heights in colours."""
 
 import warnings
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -22,7 +23,7 @@ _ON_EARTH = (-11_500.0, 9_000.0)
 _PROBES = 8
 
 
-def decoded(data: xr.DataArray, nodata: float | None, unit: float = 1.0) -> xr.DataArray:
+def decoded(data: xr.DataArray, nodata: Sequence[float], unit: float = 1.0) -> xr.DataArray:
     """Masked and unpacked by xarray, in double precision, and multiplied by `unit`."""
     variable = data.variable.copy(deep=False)
     attrs, encoding = variable.attrs, variable.encoding
@@ -34,13 +35,14 @@ def decoded(data: xr.DataArray, nodata: float | None, unit: float = 1.0) -> xr.D
         low, high = packing.valid_limits(attrs, stored, packing.scale_and_offset(attrs))
         limits = unit * low, unit * high
     declared = [
+        [] if through_gdal else packing.default_fill(stored, encoding | attrs),
         *(attrs.pop(key, None) for key in ("_FillValue", "missing_value")),
         *(encoding.pop(key, None) for key in ("_FillValue", "missing_value")),
     ]
     for key in ("scale_factor", "add_offset", "_Unsigned", *packing.VALID):
         attrs.pop(key, None)
     fills = [fill for fills in declared if fills is not None for fill in np.atleast_1d(fills)]
-    fills += [] if nodata is None else [nodata]
+    fills += nodata
     if meant != stored:
         attrs["_Unsigned"] = "true" if meant.kind == "u" else "false"
         fills = packing.as_meant(fills, stored, meant).tolist()
@@ -71,7 +73,7 @@ def decoded(data: xr.DataArray, nodata: float | None, unit: float = 1.0) -> xr.D
     return values
 
 
-def in_metres(data: xr.DataArray, nodata: float | None, unit: str, name: str) -> xr.DataArray:
+def in_metres(data: xr.DataArray, nodata: Sequence[float], unit: str, name: str) -> xr.DataArray:
     """`decoded`, for heights that are in `unit`."""
     length, declared = metres_in(unit), data.attrs.get("units")
     if length is None:
@@ -85,7 +87,9 @@ def in_metres(data: xr.DataArray, nodata: float | None, unit: str, name: str) ->
     return heights
 
 
-def from_colours(image: xr.DataArray, scheme: Any, nodata: float | None, name: str) -> xr.DataArray:
+def from_colours(
+    image: xr.DataArray, scheme: Any, nodata: Sequence[float], name: str
+) -> xr.DataArray:
     """Heights from the unmasked bands of a Terrain-RGB image. `True` picks the scheme that fits."""
     asked = "auto" if scheme is True else str(scheme).lower()
     if asked not in ("auto", *COLOUR_SCHEMES):
@@ -93,7 +97,7 @@ def from_colours(image: xr.DataArray, scheme: Any, nodata: float | None, name: s
     fill = image.attrs.get("_FillValue")
     rows, columns = (np.unique(np.linspace(0, n - 1, _PROBES).astype(int)) for n in image.shape[1:])
     probes = np.stack([image.variable[:, row].values[:, columns] for row in rows], axis=1)
-    fitting = [key for key in COLOUR_SCHEMES if _on_earth(_heights(probes, key, fill, None))]
+    fitting = [key for key in COLOUR_SCHEMES if _on_earth(_heights(probes, key, fill, ()))]
     chosen = next(iter(fitting), None) if asked == "auto" else asked
     if chosen not in fitting:
         remedy = "It may be an ordinary picture: use the elevation model itself"
@@ -110,14 +114,14 @@ def from_colours(image: xr.DataArray, scheme: Any, nodata: float | None, name: s
     )
 
 
-def _heights(bands: Array, scheme: Any, fill: float | None, nodata: float | None) -> Array:
+def _heights(bands: Array, scheme: Any, fill: float | None, nodata: Sequence[float]) -> Array:
     step, offset = COLOUR_SCHEMES[scheme]
     code = np.tensordot([65536.0, 256.0, 1.0], bands[:3], 1)
     heights = offset + step * code
     # A single colour passes through every value, so a nodata value counts only in all three.
     void = (code == 0) | (bands[:3] == fill).all(axis=0) | (bands[3:] == 0).any(axis=0)
-    if nodata is not None:
-        void |= np.abs(heights - nodata) < step / 2
+    for height in nodata:
+        void |= np.abs(heights - height) < step / 2
     return np.where(void, np.nan, heights)
 
 

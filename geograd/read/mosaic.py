@@ -8,6 +8,7 @@ from geograd.common.errors import GeogradError, note
 from geograd.geo.crs import crs_label, same_crs
 from geograd.geo.grid import Grid
 from geograd.geo.intake import north_up
+from geograd.geo.legends import Legend
 from geograd.read.lazy_cells import WindowedArray
 
 # In cells: the corners of tiles are often printed to a few decimals.
@@ -55,9 +56,11 @@ def mosaic(tiles: dict[str, xr.DataArray], name: str) -> xr.DataArray:
     cells = _Mosaic([array.variable for array in arrays], boxes - (top, left, top, left))
     data = grid.dataset({"cells": (cells.lazy(), _shared([a.attrs for a in arrays]))})["cells"]
     # The packing lets a code for voids that no tile declares be recognised.
-    kept = ("scale_factor", "add_offset", "geograd_palette")
+    kept = ("scale_factor", "add_offset")
     encoding = _shared([array.encoding for array in arrays])
     data.encoding |= {key: encoding[key] for key in kept if key in encoding}
+    legend = Legend.merged(array.encoding.get("geograd_legend", Legend()) for array in arrays)
+    data.encoding |= {"geograd_legend": legend} if legend != Legend() else {}
     note(f"The {len(names):,} tiles in {name} were read as one raster.")
     return data
 

@@ -2,9 +2,12 @@
 
 import io
 import mmap
+import os
+import tempfile
 import threading
 from collections.abc import Hashable
-from contextlib import suppress
+from contextlib import ExitStack
+from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -13,10 +16,10 @@ from xarray.backends import CachingFileManager, NetCDF4DataStore
 
 from geograd.common.errors import GeogradError, note
 from geograd.geo.axes import find_dim
+from geograd.geo.classic_netcdf import require_whole
+from geograd.geo.open_files import delete_while_open
 from geograd.read.raster_sources import Source
 
-_CLASSIC = (b"CDF\x01", b"CDF\x02")
-SIGNATURES = (*_CLASSIC, b"CDF\x05", b"\x89HDF")
 _UNDECODED: dict[str, Any] = {
     "decode_coords": "all",
     "decode_times": False,
@@ -26,6 +29,8 @@ _UNDECODED: dict[str, Any] = {
 }
 # The netCDF library reads a header in blocks, and in memory it refuses one that passes the end.
 _PADDING = 8192
+# The most bytes of a file that are held at once.
+_IN_MEMORY = 2**23
 # xarray locks its reads of cells, but not those of a file's metadata.
 _OPENING = threading.Lock()
 
@@ -42,7 +47,6 @@ def netcdf_bands(source: Source) -> list[Band]:
     """Every slice over x and y of every variable, still as it is stored."""
     with _OPENING:
         dataset = _with_grid_mapping(_opened(source), source.name)
-    _require_whole(source)
     bands = []
     for name, data in dataset.data_vars.items():
         plane = {find_dim(data, "x"), find_dim(data, "y")}
@@ -61,27 +65,67 @@ def netcdf_bands(source: Source) -> list[Band]:
 
 def _opened(source: Source) -> xr.Dataset:
     if not source.packed:
+        with source.file.open("rb") as stream:
+            require_whole(stream, source.name)
         try:
             return xr.open_dataset(source.file, engine="netcdf4", **_UNDECODED)
         except (OSError, UnicodeError):
             # On Windows the netCDF library cannot open a path with letters beyond ASCII.
             if str(source.file).isascii():
                 raise
-    store = NetCDF4DataStore(CachingFileManager(_from_memory, source, mode="r"))
-    return xr.open_dataset(store, **_UNDECODED)
+    opener = _unpacked if source.packed else _through_python
+    manager = CachingFileManager(opener, source if source.packed else source.file, mode="r")
+    return xr.open_dataset(NetCDF4DataStore(manager), **_UNDECODED)
 
 
-def _from_memory(source: Source, mode: Literal["r"]) -> Any:
-    """Python opens the file, and a large one is mapped, so that still only a part is read."""
+def _unpacked(source: Source, mode: Literal["r"]) -> Any:
+    """The netCDF library reads no archive, so a large file is unpacked to a temporary one."""
     import netCDF4
 
-    content: bytes | mmap.mmap
-    if source.packed or source.file.stat().st_size < 1000 * _PADDING:
-        content = source.read() + bytes(_PADDING)
-    else:
-        with source.file.open("rb") as stream:
-            content = mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ)
-    return netCDF4.Dataset("in-memory.nc", mode, memory=content)
+    if len(content := source.read(_IN_MEMORY)) < _IN_MEMORY:
+        require_whole(io.BytesIO(content), source.name)
+        return _from_memory(content + bytes(_PADDING))
+    path = _temporary_copy(source)
+    try:
+        dataset = netCDF4.Dataset(path, mode) if str(path).isascii() else _through_python(path)
+    except BaseException:
+        path.unlink()
+        raise
+    delete_while_open(dataset, path)
+    return dataset
+
+
+def _temporary_copy(source: Source) -> Path:
+    folder = tempfile.gettempdir()
+    try:
+        with ExitStack() as on_failure:
+            handle, name = tempfile.mkstemp(".nc", "geograd-", folder)
+            on_failure.callback(os.unlink, name)
+            with open(handle, "w+b") as copy:
+                copy.writelines(source.pieces(_IN_MEMORY))
+                require_whole(copy, source.name)
+            on_failure.pop_all()
+    except OSError as error:
+        raise GeogradError(
+            f"{source.name} must be unpacked to be read, and that failed in {folder}: "
+            f"{error.strerror}. Unpack it yourself on a disk with room, or name a folder on such "
+            "a disk in the environment variable TMPDIR."
+        ) from None
+    return Path(name)
+
+
+def _through_python(path: Path, mode: Literal["r"] = "r") -> Any:
+    """Python opens the file, and a large one is mapped, so that still only a part is read."""
+    if path.stat().st_size < _IN_MEMORY:
+        return _from_memory(path.read_bytes() + bytes(_PADDING))
+    with path.open("rb") as stream:
+        return _from_memory(mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ))
+
+
+def _from_memory(content: bytes | mmap.mmap) -> Any:
+    import netCDF4
+
+    return netCDF4.Dataset("in-memory.nc", "r", memory=content)
 
 
 def _with_grid_mapping(dataset: xr.Dataset, name: str) -> xr.Dataset:
@@ -95,17 +139,3 @@ def _with_grid_mapping(dataset: xr.Dataset, name: str) -> xr.Dataset:
         return dataset
     note(f"The CRS of {name} was taken from its variable {mappings[0]!r}.")
     return dataset.set_coords(mappings)
-
-
-def _require_whole(source: Source) -> None:
-    """The netCDF library reads zeros past the end of a classic file that was cut short."""
-    from scipy.io import netcdf_file
-
-    if source.read(4) not in _CLASSIC:
-        return
-    # Raised outside the handler: SciPy's traceback would keep the file mapped.
-    with suppress(ValueError, TypeError, IndexError):
-        content = io.BytesIO(source.read()) if source.packed else source.file
-        netcdf_file(content, mmap=not source.packed).close()
-        return
-    raise GeogradError(f"{source.name} cannot be read: it is cut short. Get a fresh copy.")

@@ -6,8 +6,8 @@ import re
 import tarfile
 import zipfile
 import zlib
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Generator, Iterator
+from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
@@ -73,12 +73,17 @@ class Source:
         name = f"/vsigzip/{name}" if self.gzipped else name
         return name if self.driver is None else f'{self.driver}:"{name}":{self.part}'
 
-    def read(self, size: int = -1) -> bytes:
-        """Its first bytes, or all of them, unpacked."""
-        if self.file.is_dir():
-            return b""
+    def read(self, size: int) -> bytes:
+        """Its first bytes, unpacked."""
+        with closing(self.pieces(size)) as pieces:
+            return b"" if self.file.is_dir() else next(pieces, b"")
+
+    def pieces(self, size: int) -> Generator[bytes, None, None]:
+        """Its bytes, unpacked, so many at a time."""
         with _unpacking(self.file), self._stream() as stream:
-            return (gzip.GzipFile(fileobj=stream) if self.gzipped else stream).read(size)
+            unpacked = gzip.GzipFile(fileobj=stream) if self.gzipped else stream
+            while piece := unpacked.read(size):
+                yield piece
 
     @contextmanager
     def _stream(self) -> Iterator[IO[bytes] | Any]:

@@ -1,6 +1,7 @@
 """Opening a raster file."""
 
 import warnings
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
 from typing import Any
@@ -14,12 +15,14 @@ from rasterio.errors import NotGeoreferencedWarning, RasterioError
 from geograd.common.aliases import PathLike
 from geograd.common.errors import GeogradError, note, recording, warn
 from geograd.geo.axes import axes_of, in_crs_units, spatial_dims, stored_crs
+from geograd.geo.classic_netcdf import SIGNATURES
 from geograd.geo.crs import as_crs, crs_label, same_crs
 from geograd.geo.intake import is_picture
+from geograd.geo.legends import read_legends
 from geograd.geo.suspects import TERRAIN_RGB
 from geograd.read.decoding import decoded, from_colours, in_metres
 from geograd.read.mosaic import mosaic
-from geograd.read.netcdf import SIGNATURES, Band, netcdf_bands
+from geograd.read.netcdf import Band, netcdf_bands
 from geograd.read.raster_sources import Source, contents, holds_several, locate
 
 # The most bands that a message lists.
@@ -31,7 +34,7 @@ class _Choices:
     """The user's options, which apply to each tile of a mosaic."""
 
     band: int | str | None
-    nodata: float | None
+    nodata: tuple[float, ...]
     crs: Any
     terrain_rgb: bool | str | None
     height_unit: str | None
@@ -41,7 +44,7 @@ def open_raster(
     path: PathLike,
     *,
     band: int | str | None = None,
-    nodata: float | None = None,
+    nodata: float | Sequence[float] | None = None,
     crs: Any = None,
     chunks: int | str | dict[str, int] | None = None,
     terrain_rgb: bool | str | None = None,
@@ -59,8 +62,8 @@ def open_raster(
         Which band, counted from 1, or the name of a band or a NetCDF variable. In a folder or
         an archive, also the name of a file, in which ``*`` stands for any letters. It is needed
         only when there are several.
-    nodata : float, optional
-        A stored number that marks missing cells, besides any that the file declares.
+    nodata : float or sequence of float, optional
+        The stored numbers that mark missing cells, besides any that the file declares.
     crs : optional
         The CRS that the coordinates are in, where the file has none or a wrong one. Nothing is
         reprojected.
@@ -91,7 +94,7 @@ def open_raster(
     source = locate(path)
     if terrain_rgb and height_unit is not None:
         raise GeogradError("Terrain-RGB always gives metres. Leave out the unit of heights.")
-    choices = _Choices(band, _number(nodata), crs, terrain_rgb, height_unit)
+    choices = _Choices(band, _numbers(nodata), crs, terrain_rgb, height_unit)
     with recording() as notes:
         several = holds_several(source) and not _is_one_dataset(source)
         data = _from_container(source, choices) if several else _opened(source, choices)
@@ -101,11 +104,14 @@ def open_raster(
     return data if chunks is None else _chunked(data, chunks)
 
 
-def _number(nodata: Any) -> float | None:
+def _numbers(nodata: Any) -> tuple[float, ...]:
+    several = isinstance(nodata, Iterable) and not isinstance(nodata, str | bytes)
     try:
-        return None if nodata is None else float(nodata)
+        if several and getattr(nodata, "ndim", 1):
+            return tuple(map(float, nodata))
+        return () if nodata is None else (float(nodata),)
     except (TypeError, ValueError):
-        raise GeogradError(f"nodata must be one number, not {nodata!r}.") from None
+        raise GeogradError(f"nodata must be one number or a list, not {nodata!r}.") from None
 
 
 def _is_one_dataset(source: Source) -> bool:
@@ -170,7 +176,7 @@ def _gdal_bands(source: Source) -> list[Band]:
             _require_map(file, source.name)
             names, units, colours = file.descriptions, file.units, file.colorinterp
             packing = list(zip(file.scales, file.offsets, strict=True))
-            picture = is_picture(file)
+            picture, legends = is_picture(file), read_legends(file)
         data = rioxarray.open_rasterio(
             source.gdal_name, masked=True, cache=False, decode_times=False
         )
@@ -185,8 +191,8 @@ def _gdal_bands(source: Source) -> list[Band]:
             one.name = names[index] or data.name or source.stem
             one.attrs = shared | {"scale_factor": scale, "add_offset": offset}
             one.attrs |= {"units": unit} if isinstance(unit, str) else {}
-            if colours[index] == ColorInterp.palette:
-                one.encoding = one.encoding | {"geograd_palette": True}
+            if legends[index].names or legends[index].colours:
+                one.encoding = one.encoding | {"geograd_legend": legends[index]}
             if picture and index < 3:
                 one.attrs["geograd_colour"] = ("red", "green", "blue")[index]
             bands.append(Band(names[index] or "", one, {data.dims[0]: index}))

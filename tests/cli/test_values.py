@@ -112,7 +112,7 @@ def test_nothing_given_twice_is_lost():
 
 
 def test_numbers_by_raster():
-    assert parse_voids(["-9999", "soil=0"]) == {None: -9999, "soil": 0}
+    assert parse_voids(["-9999", "soil=0,1", "soil=2"]) == {None: [-9999], "soil": [0, 1, 2]}
     assert parse_bands(["2", "soil=clay"]) == {None: 2, "soil": "clay"}
     with pytest.raises(GeogradError, match="takes a number"):
         parse_voids(["none"])
