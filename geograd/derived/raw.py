@@ -8,6 +8,7 @@ import numpy as np
 from geograd.common.aliases import Array
 from geograd.fitting.analysis import Analysis
 from geograd.fitting.support import covariate_at
+from geograd.geo.narrow import in_cells, shares_inside
 from geograd.geo.places import Places, cells_of
 
 # Enough bands to show a hump, and enough sites in each for a steady mean.
@@ -79,5 +80,7 @@ def _surveyed(analysis: Analysis) -> tuple[Array, Array]:
     places = Places(frame, Places.on(frame, grid, cells).xy)
     places = places.only(analysis.valid(places))
     share, effort = analysis.observed.survey.at(places)
+    cut = in_cells(analysis.narrow, grid, places.xy)
+    share[cut] = np.minimum(share[cut], shares_inside(window, grid, places.xy[cut]))
     area = step**2 * grid.dx * grid.dy * frame.area_scale(places.xy) * share * effort
     return covariate_at(analysis.covariate, places), area

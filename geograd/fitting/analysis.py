@@ -18,6 +18,7 @@ from geograd.fitting.surfaces import PointSurface, RasterSurface, Surface
 from geograd.fitting.survey import Survey
 from geograd.geo.frame import Frame
 from geograd.geo.grid import Grid
+from geograd.geo.narrow import in_cells, narrow_cells
 from geograd.geo.places import Places
 from geograd.geo.raster import Raster
 from geograd.geo.window import Area
@@ -126,11 +127,17 @@ class Analysis:
         main = [s.raster for s in self.inputs.values() if isinstance(s, RasterSurface)]
         return main + [r for s in self.surfaces.values() for r in s.adjustments.rasters.values()]
 
+    @cached_property
+    def narrow(self) -> Array:
+        """The cells that are mapped whole, since the window is narrower there than they are."""
+        return np.empty(0, int) if self.window is None else narrow_cells(self.window, self.grid)
+
     def valid(self, places: Places) -> Array:
-        """Whether each place is in the window and on valid cells of every raster."""
+        """Whether each place is in the window or a `narrow` cell, and valid in every raster."""
         valid = np.isfinite(places.xy[:, 0])
         if self.window is not None and valid.any():
-            valid[valid] = places.only(valid).within(self.window)
+            near = places.only(valid)
+            valid[valid] = near.within(self.window) | in_cells(self.narrow, self.grid, near.xy)
         for surface in self.surfaces.values():
             if valid.any():
                 valid[valid] = surface.valid(places.only(valid))

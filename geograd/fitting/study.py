@@ -13,20 +13,24 @@ from geograd.common.disk_space import require_room
 from geograd.common.errors import GeogradError, note, warn
 from geograd.families import Family, as_family, default_family
 from geograd.fitting.adjustments import Adjustments, by_surface
+from geograd.fitting.directions import check_directions
 from geograd.fitting.early import check_grid
 from geograd.fitting.holding import HELD, held
 from geograd.fitting.observations import PatternCells
 from geograd.fitting.options import Options
+from geograd.fitting.positions import check_positions
 from geograd.fitting.repeats import Rounding, find_rounding
 from geograd.fitting.sizes import checked_sites, size_column
 from geograd.fitting.sources import located, with_columns, with_values
 from geograd.fitting.surfaces import Surface
 from geograd.fitting.survey import Survey, effort_survey
+from geograd.geo.blocks import warn_if_blocky
+from geograd.geo.categories import as_amounts
 from geograd.geo.crs import as_crs, full_turn, require_same_crs_presence
 from geograd.geo.footprint import occupied
 from geograd.geo.frame import Frame
 from geograd.geo.grid import Bounds, Grid
-from geograd.geo.intake import SMALL
+from geograd.geo.intake import COVARIATE, SMALL
 from geograd.geo.places import Places
 from geograd.geo.points import Sites, as_layer, as_points
 from geograd.geo.raster import Raster, as_raster
@@ -128,6 +132,8 @@ def line_up(
     adjustments, sites, measured = _adjusted(adjust, frame, grid, area, sites, measured)
     if isinstance(measured, Sites):
         measured.report()
+    check_directions(measured, adjustments.values())
+    check_positions(sites, frame, given if raster else None)
     rounding = find_rounding(layer, frame) if family.is_pattern else None
     return Study(
         family, frame, grid, area, sites, measured, adjustments, options, sizes, survey, rounding
@@ -149,7 +155,8 @@ def at_resolution(
     """
     if raster.categories:
         raise GeogradError(
-            f"{raster.name} holds classes, which have no gradient. Use it in `adjust` instead."
+            f"{raster.name} holds classes, which have no gradient. Use it in `adjust` instead, or "
+            f"if it holds amounts, {as_amounts(COVARIATE)}."
         )
     source_grid = raster.grid
     if needed is not None and source_grid.size > HELD:
@@ -165,6 +172,7 @@ def at_resolution(
         source_grid = part
     frame = frame_for(source_grid.crs, source_grid.bounds)
     grid, cell = source_grid, np.array(frame.cell_size(source_grid))
+    warn_if_blocky(conformed(raster, grid), cell, frame.unit, resolution)
     if resolution is not None and not np.allclose(cell, resolution, rtol=1e-6, atol=0):
         grid = source_grid.rescaled(
             *(np.array([source_grid.dx, source_grid.dy]) * resolution / cell)

@@ -148,7 +148,7 @@ def coverage(polygon: Area, grid: Grid) -> Array:
     xy, ring = shapely.get_coordinates(rings, return_index=True)
     corners = np.clip(grid.index(xy) + 0.5, 0, grid.shape)
     joined = ring[1:] == ring[:-1]
-    start, end = _cut_at_cell_edges(corners[:-1][joined], corners[1:][joined])
+    start, end = cut_at_cell_edges(corners[:-1][joined], corners[1:][joined])
     middle, height = (start + end) / 2, end[:, 0] - start[:, 0]
     row, column = np.minimum(middle.astype(np.int64), (rows - 1, columns - 1)).T
     passed_on = height * (middle[:, 1] - column)
@@ -161,7 +161,7 @@ def coverage(polygon: Area, grid: Grid) -> Array:
     return share
 
 
-def _cut_at_cell_edges(start: Array, end: Array) -> tuple[Array, Array]:
+def cut_at_cell_edges(start: Array, end: Array) -> tuple[Array, Array]:
     """Segments cut wherever either coordinate is a whole number."""
     each = np.arange(len(start))
     segments, fractions = [each, each], [np.zeros(len(start)), np.ones(len(start))]
