@@ -16,6 +16,7 @@ from geograd.cli.options import TYPED, SectionedCommand, section
 from geograd.cli.running import running
 from geograd.common.errors import GeogradWarning
 
+_RESULTS = ["--output", "--overwrite", "--compression"]
 _RESPONSE = ["--response", "--family", "--trials", "--exposure", "--window", "--window-layer"]
 _RASTER = ["--band", "--nodata", "--raster-crs", "--height-unit", "--terrain-rgb", "--continuous"]
 _COVARIATE = [f"--covariate{part}" for part in ("", "-points", "-layer", "-x", "-y")]
@@ -68,7 +69,7 @@ def _run(job: str, given: dict[str, Any]) -> None:
 @click.command(cls=SectionedCommand, short_help="Fit points against a covariate, and map it.")
 @click.argument("points")
 @click.argument("raster", required=False)
-@section("Results", "--output", "--overwrite")
+@section("Results", *_RESULTS)
 @section("Response", *_RESPONSE, "--by", "--min-points")
 @section("Reading points", "--layer", "--where", "--x", "--y", "--crs", "--encoding", "--decimal")
 @section("Reading rasters", *_RASTER)
@@ -94,7 +95,7 @@ def analyze(**given: Any) -> None:
 
 @click.command("map", cls=SectionedCommand, short_help="Map a saved fit again, without refitting.")
 @click.argument("fit")
-@section("Results", "--output", "--overwrite")
+@section("Results", *_RESULTS)
 @section("Maps", *_MAPS)
 @section("Boundaries, zones and checks", *_QUESTIONS)
 @section("Words and shading", *_WORDS)
@@ -114,7 +115,7 @@ def remap(**given: Any) -> None:
 
 @click.command(cls=SectionedCommand, short_help="Map a raster's slope and bearing, with intervals.")
 @click.argument("raster")
-@section("Results", "--output", "--overwrite")
+@section("Results", *_RESULTS)
 @section("Reading RASTER", *_RASTER)
 @section("Model", "--resolution", "--prior", "--seed")
 @section("Maps", "--scale", "--quantities", "--level")
@@ -126,7 +127,7 @@ def gradient(**given: Any) -> None:
 
 
 @click.command(cls=SectionedCommand, short_help="Analyse a simulated forest. Needs no files.")
-@section("Results", "--output", "--overwrite")
+@section("Results", *_RESULTS)
 @section("Running", "--seed", "--workers", "--progress", "--table")
 def demo(**given: Any) -> None:
     """Simulate a forest of two species on a hill, and map how each responds to elevation."""

@@ -95,6 +95,12 @@ _OPTIONS = {
         "FOLDER", "Where to write the results.", required=True, type=click.Path(path_type=Path)
     ),
     "--overwrite": _switch("Replace earlier results there. Other files are never touched."),
+    "--compression": _takes(
+        None,
+        "Of the rasters. zstd is quicker to write, but not every GIS can read it.",
+        default="deflate",
+        type=click.Choice(["deflate", "zstd"], case_sensitive=False),
+    ),
     "--response": _takes(
         "COLUMN", "What was measured at the points. Without it, their density is the response."
     ),

@@ -246,7 +246,12 @@ def _publish(
 
 def _write(maps: xr.Dataset, given: SimpleNamespace, **parts: Any) -> Written:
     return write_folder(
-        maps, given.output, overwrite=given.overwrite, command=given.command, **parts
+        maps,
+        given.output,
+        overwrite=given.overwrite,
+        command=given.command,
+        compression=given.compression,
+        **parts,
     )
 
 

@@ -31,8 +31,6 @@ from geograd.plots.preview import Window
 
 AT_ONCE = 2
 """Rasters compressed together. GDAL makes overviews on one thread, which leaves room for two."""
-_MOST_DEFLATED = 4_000_000
-"""Every GIS reads DEFLATE. A raster of more cells gets ZSTD, which takes a third of the time."""
 # 512 is the format's usual tile. Many groups on a small grid would waste most of each one.
 _TILE, _SMALL_TILE = 512, 128
 # How often a long copy looks for Ctrl-C.
@@ -59,7 +57,10 @@ def _gdal() -> Iterator[None]:
 
 @dataclass(frozen=True)
 class Cog:
-    """One raster on its way to `path`. `bands` are their names."""
+    """One raster on its way to `path`. `bands` are their names.
+
+    Every GIS reads the `compression` "deflate". "zstd" is quicker, but some builds of GDAL lack it.
+    """
 
     path: Path
     scratch: Path
@@ -68,6 +69,7 @@ class Cog:
     units: str
     tags: dict[str, str]
     dtype: str = "float32"
+    compression: str = "deflate"
 
     @cached_property
     def _block(self) -> int:
@@ -75,14 +77,9 @@ class Cog:
 
     @property
     def _codec(self) -> dict[str, str | int]:
-        if self.grid.size <= _MOST_DEFLATED:
-            return {"compress": "deflate", "level": 1, "predictor": "yes"}
-        # The predictor for floats would add half again to the time, to save a tenth of the space.
-        return {
-            "compress": "zstd",
-            "level": 1,
-            "predictor": "no" if self.dtype == "float32" else "yes",
-        }
+        # The predictor for floats saves a tenth of the space. It would add half to ZSTD's time.
+        predicted = self.dtype != "float32" or self.compression != "zstd"
+        return {"compress": self.compression, "level": 1, "predictor": "yes" if predicted else "no"}
 
     @property
     def bytes(self) -> int:

@@ -86,6 +86,7 @@ def write_folder(
     command: str | None = None,
     wording: Wording | None = None,
     broad: bool = True,
+    compression: str = "deflate",
 ) -> Written:
     """Write everything at once or nothing at all, computing lazy maps a single time.
 
@@ -103,13 +104,17 @@ def write_folder(
     record = provenance({**fit_attrs(fit), **maps.attrs})
     with explained(path), staged(path) as stage:
         complete = completed(maps, fit)
-        rasters = [RasterSet(complete, list(map(str, maps.data_vars)), fit, stage, record)]
+        rasters = [
+            RasterSet(complete, list(map(str, maps.data_vars)), fit, stage, record, compression)
+        ]
         planned = [*_ALWAYS, *(_WITH_FIT if fit is not None else ()), *rasters[0].files]
         replaceable(path, planned, overwrite, sources)
         averaged = broad_maps(complete, fit) if broad else None
         if averaged is not None:
             scaled = record | {"scale": str(averaged.attrs["scale"])}
-            rasters.append(RasterSet(averaged, list(BROAD_MAPS), fit, stage, scaled, broad=True))
+            rasters.append(
+                RasterSet(averaged, list(BROAD_MAPS), fit, stage, scaled, compression, broad=True)
+            )
         _require_room(stage, sum(part.bytes for part in rasters))
         sinks = [part.write for part in rasters]
         results = contents.gathered(complete, rasters[0].names, averaged, sinks)

@@ -45,9 +45,10 @@ class RasterSet:
         fit: Fitted | None,
         stage: Stage,
         record: dict[str, str],
+        compression: str,
         broad: bool = False,
     ) -> None:
-        self._broad = broad
+        self._compression, self._broad = compression, broad
         self._stage, self._record, self._grid = stage, record, grid_of(maps)
         parts = split(maps)
         labels = [group for group in (*parts, *members(fit)) if group is not None]
@@ -93,7 +94,8 @@ class RasterSet:
         tags |= {} if group is None else {"group": group}
         scratch = self._stage.scratch / f"{place.replace('/', '.')}.tif"
         units = str(attrs.get("units", ""))
-        return Cog(self._stage.new / f"{place}.tif", scratch, grid, bands, units, tags, dtype)
+        path = self._stage.new / f"{place}.tif"
+        return Cog(path, scratch, grid, bands, units, tags, dtype, self._compression)
 
     def _kept(self) -> list[tuple[Group, str, Cog]]:
         return [

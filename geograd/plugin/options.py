@@ -93,6 +93,11 @@ _SHOWING_AND_RUNNING: list[Input] = [
     Switch("TABLE", "Put the table of parameters in the log", otherwise=("--no-table",)),
     Number("WORKERS", "Threads to use", whole=True),
     Text("SCHEDULER", "Address of a dask cluster"),
+    Choice(
+        "COMPRESSION",
+        "Compression of the rasters",
+        choices={"DEFLATE, which every GIS reads": "deflate", "ZSTD, which is quicker": "zstd"},
+    ),
 ]
 
 ANALYSIS: list[Input] = [

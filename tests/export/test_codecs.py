@@ -1,23 +1,26 @@
-"""Large rasters take a quicker codec, which must lose nothing and open in the system's GDAL."""
+"""Either codec must lose nothing and open in the system's GDAL."""
 
 import shutil
 import subprocess
 
+import hillside
 import numpy as np
 import pytest
 import rasterio
+from click.testing import CliRunner
 
+from geograd.cli import main
 from geograd.export import cog
 from geograd.geo.grid import Grid
 
 
-@pytest.mark.parametrize(("most_deflated", "codec"), [(600, "deflate"), (599, "zstd")])
-def test_either_codec_keeps_every_value(tmp_path, monkeypatch, most_deflated, codec):
-    monkeypatch.setattr(cog, "_MOST_DEFLATED", most_deflated)
+@pytest.mark.parametrize("codec", ["deflate", "zstd"])
+def test_either_codec_keeps_every_value(tmp_path, codec):
     values = np.random.default_rng(0).standard_normal((20, 30)).astype("f4")
     values[3, 4] = np.nan
     grid = Grid(None, 100, 200, 2, 2, values.shape)
-    raster = cog.Cog(tmp_path / "map.tif", tmp_path / "scratch.tif", grid, ["median"], "", {})
+    paths = tmp_path / "map.tif", tmp_path / "scratch.tif"
+    raster = cog.Cog(*paths, grid, ["median"], "", {}, compression=codec)
     raster.write((slice(0, 20), slice(0, 30)), [values])
     raster.finish()
     with rasterio.open(raster.path) as file:
@@ -26,3 +29,24 @@ def test_either_codec_keeps_every_value(tmp_path, monkeypatch, most_deflated, co
     if program := shutil.which("gdallocationinfo"):  # Of the GDAL that QGIS uses.
         text = subprocess.check_output([program, "-valonly", raster.path, "7", "5"], text=True)
         assert float(text) == pytest.approx(values[5, 7])
+
+
+@pytest.mark.parametrize(("flags", "codec"), [([], "deflate"), (["--compression=ZSTD"], "zstd")])
+def test_rasters_are_deflated_unless_asked(tmp_path, flags, codec):
+    dem, output = tmp_path / "dem.tif", tmp_path / "results"
+    hillside.write_raster(dem, hillside.height(*np.meshgrid(*[10 * np.arange(20.0)] * 2)))
+    options = ["-o", str(output), "--quantities=covariate_dx,covariate_dy", *flags]
+    assert CliRunner().invoke(main, ["gradient", str(dem), *options]).exit_code == 0
+    assert len(rasters := list(output.glob("*.tif"))) == 3
+    for path in rasters:
+        with rasterio.open(path) as file:
+            assert file.compression.name == codec
+
+
+def test_a_raster_of_over_four_million_cells_is_deflated_too(tmp_path):
+    grid = Grid(None, 100, 200, 2, 2, (2048, 2048))
+    raster = cog.Cog(tmp_path / "map.tif", tmp_path / "scratch.tif", grid, ["median"], "", {})
+    raster.write((slice(0, 2048), slice(0, 2048)), [np.ones(grid.shape, "f4")])
+    raster.finish()
+    with rasterio.open(raster.path) as file:
+        assert file.compression.name == "deflate"
