@@ -4,7 +4,6 @@ The format needs its overviews before its data, so the windows go to an uncompre
 which is then copied into shape.
 """
 
-import errno
 import math
 import os
 from collections.abc import Iterator, Sequence
@@ -26,6 +25,7 @@ from geograd.common.aliases import Array
 from geograd.common.atomic_files import flush
 from geograd.common.progress import Advance
 from geograd.common.threads import worker_count
+from geograd.export.write_failures import cause_found
 from geograd.geo.grid import Grid
 from geograd.plots.preview import Window
 
@@ -88,7 +88,7 @@ class Cog:
 
     def write(self, window: Window, bands: Sequence[Array]) -> None:
         """Store one window. No file stays open, since many groups would exhaust the limit."""
-        with _gdal(), self._open() as raster:
+        with cause_found(self.scratch, self.bytes), _gdal(), self._open() as raster:
             for index, values in enumerate(bands, 1):
                 raster.write(values, index, window=RasterWindow.from_slices(*window))
 
@@ -163,7 +163,9 @@ def finish_all(cogs: Sequence[Cog], advance: Advance) -> None:
                     for cog in cogs[number : number + AT_ONCE]:
                         with suppress(FileNotFoundError, PermissionError):
                             flush(cog.path)
-                copy.result()
+                # A copy has overviews, and GDAL makes them in a file of their own first.
+                with cause_found(cogs[number].path, 2 * cogs[number].bytes):
+                    copy.result()
                 advance()
         except BaseException:
             pool.shutdown(wait=False, cancel_futures=True)
@@ -184,4 +186,4 @@ def _require_whole(path: Path) -> None:
                     for item in ("OFFSET", "SIZE")
                 )
                 if not length or start + length > size:
-                    raise OSError(errno.ENOSPC, "a raster came out incomplete")
+                    raise OSError("a raster came out incomplete")

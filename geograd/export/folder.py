@@ -25,6 +25,7 @@ from geograd.export.qgis.project import write_project
 from geograd.export.raster_set import RasterSet
 from geograd.export.staging import Stage, staged
 from geograd.export.vectors import vector_layers, write_vectors
+from geograd.export.write_failures import cause_found, quiet_libtiff
 from geograd.plots.canvas import png, provenance
 from geograd.plots.labels import QUANTITIES
 from geograd.plots.panels import data_bounds
@@ -102,7 +103,7 @@ def write_folder(
     ]
     maps = north_up(maps)
     record = provenance({**fit_attrs(fit), **maps.attrs})
-    with explained(path), staged(path) as stage:
+    with explained(path), quiet_libtiff(), staged(path) as stage:
         complete = completed(maps, fit)
         rasters = [
             RasterSet(complete, list(map(str, maps.data_vars)), fit, stage, record, compression)
@@ -141,7 +142,8 @@ def _write_contents(
     with task("Writing project and figures", 4) as advance:
         vectors = vector_layers(results, record)
         if vectors:
-            with stage.vector_file(VECTORS) as path:
+            size = sum(layer.bytes for layer in vectors)
+            with stage.vector_file(VECTORS) as path, cause_found(path, size):
                 write_vectors(path, vectors, record)
         advance()
         sheets = results.preview.sheets

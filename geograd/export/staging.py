@@ -5,6 +5,7 @@ they are, so the earlier results are moved aside and the new ones in, under a jo
 undoes those moves; after a kill, the next run undoes them.
 """
 
+import errno
 import json
 import os
 import shutil
@@ -172,6 +173,8 @@ def _lock(stage: Stage) -> Iterator[None]:
             database.execute("PRAGMA journal_mode = OFF")
             database.execute("BEGIN EXCLUSIVE")
         except sqlite3.OperationalError as error:
+            if error.sqlite_errorcode == sqlite3.SQLITE_FULL:
+                raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC)) from error
             if error.sqlite_errorcode != sqlite3.SQLITE_BUSY:
                 raise OSError(str(error)) from error
             raise GeogradError(

@@ -46,6 +46,12 @@ class VectorLayer:
     style: Element
     groups: tuple[str, ...] = ()
 
+    @property
+    def bytes(self) -> int:
+        """About its size in a GeoPackage: the columns, the vertices, and an index of the rows."""
+        vertices = int(shapely.get_num_coordinates(self.frame.geometry).sum())
+        return int(self.frame.memory_usage(deep=True).sum()) + 16 * vertices + 100 * len(self.frame)
+
 
 def vector_layers(results: Results, record: dict[str, str]) -> list[VectorLayer]:
     """Every layer that has something to show, in drawing order from the top."""

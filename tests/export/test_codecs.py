@@ -37,7 +37,8 @@ def test_rasters_are_deflated_unless_asked(tmp_path, flags, codec):
     hillside.write_raster(dem, hillside.height(*np.meshgrid(*[10 * np.arange(20.0)] * 2)))
     options = ["-o", str(output), "--quantities=covariate_dx,covariate_dy", *flags]
     assert CliRunner().invoke(main, ["gradient", str(dem), *options]).exit_code == 0
-    assert len(rasters := list(output.glob("*.tif"))) == 3
+    rasters = list(output.glob("*.tif"))
+    assert len(rasters) == 3
     for path in rasters:
         with rasterio.open(path) as file:
             assert file.compression.name == codec

@@ -16,6 +16,8 @@ from geograd import GeogradError
 from geograd.common.atomic_files import atomic_file
 from geograd.export.folder import check_folder, write_folder
 from geograd.export.staging import staged
+from geograd.export.vectors import write_vectors
+from geograd.export.write_failures import cause_found
 
 
 @pytest.fixture(scope="module")
@@ -198,18 +200,41 @@ def test_a_real_kill_leaves_earlier_results_whole(earlier):
 
 
 @pytest.mark.parametrize("limit", [100, 40_000, 150_000])
-def test_a_full_disk_leaves_earlier_results_whole(earlier, tmp_path, limit):
-    resource = pytest.importorskip("resource")
+def test_a_full_disk_leaves_earlier_results_whole(earlier, tmp_path, limit, capfd):
+    resource = pytest.importorskip("resource", reason="Windows cannot limit the size of files")
     before, usual = contents(earlier), resource.getrlimit(resource.RLIMIT_FSIZE)
     resource.setrlimit(resource.RLIMIT_FSIZE, (limit, usual[1]))
     try:
         for folder in (earlier, tmp_path / "new"):
-            with pytest.raises(GeogradError, match="Could not write"):
+            with pytest.raises(GeogradError, match=r"Could not write.*: File too large. Free some"):
                 write_folder(hill(size=2), folder, overwrite=True)
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, usual)
     assert contents(earlier) == before
     assert list(tmp_path.iterdir()) == [earlier]
+    assert capfd.readouterr().err == ""
+
+
+def test_a_layer_that_meets_a_full_disk_names_the_cause(tmp_path, monkeypatch, capfd):
+    resource = pytest.importorskip("resource", reason="Windows cannot limit the size of files")
+    usual = resource.getrlimit(resource.RLIMIT_FSIZE)
+
+    def with_little_room(*arguments):
+        resource.setrlimit(resource.RLIMIT_FSIZE, (50_000, usual[1]))
+        write_vectors(*arguments)
+
+    monkeypatch.setattr("geograd.export.folder.write_vectors", with_little_room)
+    try:
+        with pytest.raises(GeogradError, match=r"File too large\. Free some"):
+            write_folder(hill(), tmp_path / "results")
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, usual)
+    assert not list(tmp_path.iterdir()) and capfd.readouterr().err == ""
+
+
+def test_a_failure_with_room_to_spare_is_not_blamed_on_the_disk(tmp_path):
+    with pytest.raises(OSError, match="GDAL failed"), cause_found(tmp_path / "map.tif", 1000):
+        raise OSError("GDAL failed")
 
 
 def test_maps_too_large_for_the_disk_are_refused_at_once(tmp_path, monkeypatch):
