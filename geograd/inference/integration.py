@@ -137,8 +137,8 @@ def sample(
     uniform = stats.qmc.Sobol(size + 1, rng=rng).random(2**13).clip(1e-9, 1 - 1e-9)
     mixing = np.sqrt(_PROPOSAL_DF / special.chdtri(_PROPOSAL_DF, uniform[:, -1:]))
     standard = 1.15 * special.ndtri(uniform[:, :-1]) * mixing
-    squares = (standard**2).sum(axis=1) / 1.15**2
-    log_proposal = -(_PROPOSAL_DF + size) / 2 * np.log1p(squares / _PROPOSAL_DF)
+    squares = (standard**2).sum(axis=1) / (_PROPOSAL_DF * 1.15**2)
+    log_proposal = -(_PROPOSAL_DF + size) / 2 * np.log1p(squares)
     near = peak.values > peak.values.max() - 8
     points, values, centre, root = peak.points[near], peak.values[near], peak.mode, peak.root
     rounds = 4 if budget >= 48 else 3 if budget >= 18 else 2

@@ -1,1 +1,12 @@
-"""A process at new places: its moments given the data, and draws of it."""
+"""A process at new places: its moments given the data, and draws of it.
+
+- `field`: the posterior of a process, in the one form that every model gives.
+- `kriging`, `lattice_kriging`: its moments from data at scattered sites, or on a lattice.
+- `stencil`: its moments from a raster, by `universal_kriging` from `boxes` of cells.
+- `roughness`: a raster's local factor on those variances.
+- `joint`: draws of the errors that are joint across places.
+- `spectrum`: the variances of Gaussian-weighted averages.
+- `realisations`: unconditional simulation, with the true gradient.
+
+Means and covariances travel as the *tables* of `numerics.moments`.
+"""

@@ -27,9 +27,9 @@ SMALLEST = 4 * RADIUS + 1
 _ROWS_PER_COPY = 7
 """Rows between copies of the window of `covariance_rows`. More would leave the cache."""
 
-_EARLIER = np.argwhere(np.ones((RADIUS + 1, 2 * RADIUS + 1)))[: -RADIUS - 1] - RADIUS
+_EARLIER = np.array(list(np.ndindex(RADIUS + 1, 2 * RADIUS + 1)))[: -RADIUS - 1] - RADIUS
 """The (row, column) offsets of a node's parents: the earlier nodes within `RADIUS` of it."""
-LATER = np.argwhere(np.ones((RADIUS + 1, SMALLEST)))[2 * RADIUS :] - [0, 2 * RADIUS]
+LATER = np.array(list(np.ndindex(RADIUS + 1, SMALLEST)))[2 * RADIUS :] - [0, 2 * RADIUS]
 """The offsets, from (0, 0) on, of the nodes that the precision can link a node to."""
 
 
@@ -89,7 +89,7 @@ def precision_band(
     """
     template, log_variance = _template(kernel, spacing)
     rows, columns = _template_index(shape[0]), _template_index(shape[1])
-    offsets = LATER @ [shape[1], 1]
+    offsets = LATER[:, 0] * shape[1] + LATER[:, 1]
     patterns = np.zeros((SMALLEST, shape[1], offsets.max() + 1))
     patterns[:, :, offsets] = template[:, columns]
     band = patterns[np.tile(rows, copies)].reshape(-1, patterns.shape[-1])

@@ -124,11 +124,8 @@ class Vecchia:
             logs, error = np.array(log_sds), np.array(errors)
             sd_changes = logs[1:] - logs[0]
             mean_changes = error[1:] * np.exp(sd_changes) - error[0]
-            sums = (
-                2 * logs.sum(axis=1),
-                np.array(grams),
-                mean_changes @ mean_changes.T + 2 * sd_changes @ sd_changes.T,
-            )
+            information = mean_changes @ mean_changes.T + 2 * sd_changes @ sd_changes.T
+            sums = 2 * logs.sum(axis=1), np.array(grams), information
             return batch.weight * sums[0], batch.weight * sums[1], batch.weight * sums[2]
 
         # A thread is worth starting for some tens of milliseconds of work.
