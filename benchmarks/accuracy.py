@@ -13,7 +13,6 @@ import geopandas as gpd
 import numpy as np
 
 import geograd
-from geograd.mapping.evaluation import evaluate
 
 GRADIENTS = ["response_dx", "response_dy"]
 
@@ -30,9 +29,7 @@ def exactly() -> Iterator[None]:
             stack.enter_context(patch(f"geograd.{module}.DENSE_SITES", 10**6))
         stack.enter_context(patch("geograd.inference.planning._Planner.choose", dense))
         # Points take the same draws as maps, so that Monte Carlo error is no part of a difference.
-        stack.enter_context(
-            patch("geograd.mapping.sampling.evaluate", lambda *a, **_: evaluate(*a))
-        )
+        stack.enter_context(patch("geograd.mapping.variates.MANY_DRAWS", 0))
         yield
 
 

@@ -49,9 +49,8 @@ def _of_pattern(analysis: Analysis, quick: bool) -> ModelCheck:
     cells = pattern_cells(frame, analysis.grid, analysis.window, predictors, observed.survey)
     posterior, data = response.posterior, cells.data(analysis.family, frame, observed.xy)
     design = posterior.trend.design(data.fixed, data.inputs, data.sites)
-    local = replace(response.local(Places.on(frame, cells.grid, cells.index)), design=design)
-    moments = (local.values(slice(start, start + 2048)) for start in range(0, len(design), 2048))
-    rate = np.concatenate([np.exp(mean + variance / 2).mean(axis=1) for mean, variance in moments])
+    at_cells = replace(response.moments(Places.on(frame, cells.grid, cells.index)), design=design)
+    rate = np.concatenate([np.exp(m + v / 2).mean(axis=1) for m, v in at_cells.values()])
     # The check works along the grid's own axes, from which bearings are taken too.
     form = replace(posterior.form, compass=(0.0, 90.0))
     draws = np.array([posterior.parameters[name][:, :500:50].ravel() for name in form.names])

@@ -26,8 +26,8 @@ from geograd.geo.labels import labels_of, report_labels
 from geograd.geo.points import Sites
 from geograd.gp.fields.field import Field
 from geograd.mapping.averaging.scales import is_auto, shared_auto_scale
-from geograd.mapping.evaluation import Request
 from geograd.mapping.maps import make_maps
+from geograd.mapping.request import Request
 from geograd.quantities.definitions import CURVATURE, QUANTITIES, variables
 from geograd.terms import COVARIATE_SURFACE
 
@@ -309,7 +309,7 @@ def stacked_maps(
             )
         )
     maps = parts[-1].assign(parts[0].data_vars)[request.variables]
-    maps.attrs = {**parts[-1].attrs, **request.attrs}
+    maps.attrs = {**parts[-1].attrs, **request.attrs(first)}
     maps.attrs["points"] = sum(fit.attrs["points"] for fit in fits.values())
     maps.attrs.pop("data_digest", None)  # It is the first group's alone.
     maps.attrs["group_dimension"], maps.encoding = dimension, dict(parts[0].encoding)

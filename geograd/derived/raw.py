@@ -7,7 +7,6 @@ import numpy as np
 
 from geograd.common.aliases import Array
 from geograd.fitting.analysis import Analysis
-from geograd.fitting.support import covariate_at
 from geograd.geo.narrow import in_cells, shares_inside
 from geograd.geo.places import Places, cells_of
 
@@ -67,7 +66,7 @@ def _rows(analysis: Analysis) -> slice:
 
 def _covariate(analysis: Analysis, rows: slice) -> Array:
     assert analysis.observed is not None and analysis.covariate is not None
-    return covariate_at(analysis.covariate, Places(analysis.frame, analysis.observed.xy[rows]))
+    return analysis.covariate.values_at(Places(analysis.frame, analysis.observed.xy[rows]))
 
 
 def _surveyed(analysis: Analysis) -> tuple[Array, Array]:
@@ -83,4 +82,4 @@ def _surveyed(analysis: Analysis) -> tuple[Array, Array]:
     cut = in_cells(analysis.narrow, grid, places.xy)
     share[cut] = np.minimum(share[cut], shares_inside(window, grid, places.xy[cut]))
     area = step**2 * grid.dx * grid.dy * frame.area_scale(places.xy) * share * effort
-    return covariate_at(analysis.covariate, places), area
+    return analysis.covariate.values_at(places), area

@@ -5,6 +5,7 @@ the curvature is Halder, Banerjee and Dey's (2024, doi:10.1080/01621459.2023.217
 """
 
 from dataclasses import replace
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -16,28 +17,17 @@ from shapely.ops import substring
 
 from geograd.common.aliases import Array
 from geograd.common.errors import GeogradError, warn
-from geograd.common.progress import task
 from geograd.fitting.analysis import Analysis
-from geograd.fitting.surfaces import RasterSurface
 from geograd.geo.crs import reproject, require_same_crs_presence, same_crs
 from geograd.geo.places import Places
 from geograd.geo.points import as_layer
-from geograd.gp.numerics.partition import split_by
 from geograd.mapping.averaging.scales import SDS_PER_SCALE
-from geograd.mapping.evaluation import Request
-from geograd.mapping.sampling import joint_sampler
-from geograd.quantities.definitions import Draws, SurfaceDraws, variables
-from geograd.quantities.summaries import quantiles
-from geograd.quantities.tails import extrapolated, is_extreme
+from geograd.mapping.evaluator import Evaluator
+from geograd.mapping.request import Request
+from geograd.mapping.weighted_sums import MOST_PLACES, WeightedPlaces, weighted_sums
+from geograd.quantities.definitions import Draws, variables
 
-_DRAWS = 1024
-"""They place the ends of a 95% interval to about 0.08 sd."""
-_ROUNDS = 8
-"""At an extreme level, the draws are made this many times over."""
-_BATCH = 3000
-"""Steps that are drawn together, in about 150 MB. No line is cut into many more."""
 _MOST_ROWS = 100_000
-_ENDS = slice(None, -1), slice(1, None)
 
 
 def womble(
@@ -51,18 +41,18 @@ def womble(
     paths = [_paths(shape, layer, analysis) for shape in layer.geometry]
     if piece is not None:
         layer, paths = _pieces(layer, paths, piece, analysis)
-    names = [f"{surface}_across" for surface in analysis.surfaces]
-    curved = [f"{surface}_curvature" for surface in analysis.surfaces] if request.scale else []
+    names = [f"{surface}_across" for surface in analysis.reported]
+    curved = [f"{surface}_curvature" for surface in analysis.reported] if request.scale else []
     names += [f"{name}_across" for name in curved]
     request = replace(request, quantities=(*request.quantities, *curved))
     noun = "lines" if piece is None else "pieces"
     values, length = _across(analysis, request, names, paths, noun)
     columns = [variable for name in names for variable in variables(name)]
     measured = list(zip(columns, values.reshape(len(columns), -1), strict=True))
-    gradients = 3 * len(analysis.surfaces)
+    gradients = 3 * len(analysis.reported)
     added = dict([*measured[:gradients], ("length", length), *measured[gradients:]])
     result = layer.rename(columns={name: f"{name}_in_input" for name in added}).assign(**added)
-    result.attrs = dict(request.attrs)
+    result.attrs = request.attrs(analysis)
     return result
 
 
@@ -120,13 +110,13 @@ def _across(
     analysis: Analysis, request: Request, names: list[str], paths: list[list[Any]], noun: str
 ) -> tuple[Array, Array]:
     """(names, 3, rows) summaries, and the length of each row that they cover."""
-    sampler, extreme = joint_sampler(analysis, request, exact=False), is_extreme(request.level)
-    seeds = range(analysis.attrs["seed"], analysis.attrs["seed"] + (_ROUNDS if extreme else 1))
+    evaluator = Evaluator.of(analysis, request)
     if analysis.window is not None:
         # The window's own outline is a fair line to ask about.
         analysis = replace(analysis, window=analysis.window.buffer(analysis.grid.dx / 2))
     # An average changes little within a third of its weights' sd.
-    spacing = max(_spacing(analysis), request.scale / SDS_PER_SCALE / 3)
+    finest = min(surface.line_step for surface in analysis.surfaces.values())
+    spacing = max(finest, request.scale / SDS_PER_SCALE / 3)
     steps = [_steps(parts, spacing, analysis) for parts in paths]
     length = np.array([np.hypot(*normal.T).sum() for _, normal, _ in steps])
     if cut := sum(not whole for *_, whole in steps):
@@ -135,57 +125,30 @@ def _across(
             "raster's valid cells. Each is measured over the part inside, and is NaN if there is "
             "none."
         )
-    values = np.full((len(names), 3, len(paths)), np.nan)
-    order = sorted(np.flatnonzero(length), key=lambda row: steps[row][0].min(axis=0).tolist())
-    batch = np.cumsum([len(steps[row][0]) for row in order], dtype=int) // _BATCH
-    groups = [np.array(order)[rows] for rows in split_by(batch)]
-    with task("Crossing the lines", len(groups)) as advance:
-        for rows in groups:
-            xy, normal = (np.vstack([steps[row][i] for row in rows]) for i in (0, 1))
-            starts = np.cumsum([0] + [len(steps[row][0]) for row in rows[:-1]])
-            totals = []
-            for seed in seeds:
-                draws, at = sampler(xy, _DRAWS, seed)
-                totals.append([np.add.reduceat(_flux(draws, n, at, normal), starts) for n in names])
-            for summary, total in zip(values, np.concatenate(totals, axis=-1), strict=True):
-                limits = extrapolated if extreme else quantiles
-                summary[:, rows] = limits(total / length[rows, None], request.level)
-            advance()
-    return values, length
+    shapes = [WeightedPlaces(xy, normal) for xy, normal, _ in steps]
+    integrands = [partial(_flux, name) for name in names]
+    return weighted_sums(evaluator, shapes, integrands, "Crossing the lines") / length, length
 
 
-def _flux(draws: Draws, name: str, at: Array, normal: Array) -> Array:
-    """Draws of a measure times the length of each step, whose place among the draws is `at`."""
+def _flux(name: str, draws: Draws, normal: Array) -> Array:
+    """``n' grad Y`` or ``n' H n`` for the unit normal n, times the length of each step."""
     surface, measure = draws.surface(name)
     east, north = normal.T[..., None]
     if measure == "_across":
-        return surface.part("_dx")[at] * east + surface.part("_dy")[at] * north
-    parts = np.array([surface.z, surface.east, surface.north, *surface.bends])[:, at]
+        return surface.part("_dx") * east + surface.part("_dy") * north
     length = np.hypot(east, north) + 1e-300
-    return SurfaceDraws(parts, surface.link).curvature_along(east / length, north / length) * length
-
-
-def _spacing(analysis: Analysis) -> float:
-    """A step along a line over which the errors of the gradients change little."""
-    steps = []
-    for surface in analysis.surfaces.values():
-        if isinstance(surface, RasterSurface):
-            steps.append(surface.stencil.box * min(surface.stencil.spacing) / 3)
-            continue
-        field = surface.posterior.field
-        between = np.hypot(*np.ptp(field.sites, axis=0)) / np.sqrt(2 * len(field.sites))
-        steps.append(min(0.15 / field.kernels[field.central].phi, between / 4))
-    return min(steps)
+    return surface.curvature_along(east / length, north / length) * length
 
 
 def _steps(paths: list[Any], spacing: float, analysis: Analysis) -> tuple[Array, Array, bool]:
     """The valid midpoints of short steps, their left normals by length, and if all are."""
-    spacing = max(spacing, sum(path.length for path in paths) / _BATCH)
+    spacing = max(spacing, sum(path.length for path in paths) / MOST_PLACES)
     corners = [
         shapely.get_coordinates(shapely.segmentize(path.simplify(spacing / 50), spacing))
         for path in paths
     ]
-    start, end = (np.vstack([np.empty((0, 2)), *(c[part] for c in corners)]) for part in _ENDS)
+    start = np.vstack([np.empty((0, 2)), *(each[:-1] for each in corners)])
+    end = np.vstack([np.empty((0, 2)), *(each[1:] for each in corners)])
     frame = analysis.frame
     xy = frame.to_map((start + end) / 2)
     valid = analysis.valid(Places(frame, xy))

@@ -19,9 +19,9 @@ from geograd.fitted.validation import Validation
 from geograd.fitting import parameters
 from geograd.fitting.analysis import Analysis
 from geograd.fitting.options import positive, whole
-from geograd.mapping import sampling
-from geograd.mapping.evaluation import Request
+from geograd.mapping import tables
 from geograd.mapping.maps import make_maps
+from geograd.mapping.request import Request
 from geograd.quantities.definitions import UNDRAWN
 
 Quantities = str | Iterable[str] | None
@@ -126,7 +126,7 @@ class Fit:
     ) -> gpd.GeoDataFrame:
         """The quantities of `maps` as columns, row for row. North is that of the analysis grid."""
         request = Request.checked(self._analysis, quantities, direction, link, level, scale)
-        return sampling.at_points(self._analysis, request, points)
+        return tables.at_points(self._analysis, request, points)
 
     def sample(
         self,
@@ -144,12 +144,10 @@ class Fit:
         """
         names = [name for name in self._analysis.quantities if name not in UNDRAWN]
         if scale is not None:
-            names += [f"{surface}_curvature" for surface in self._analysis.surfaces]
+            names += [f"{surface}_curvature" for surface in self._analysis.reported]
         request = Request.checked(self._analysis, names, direction, link, scale=scale)
         seed = whole("seed", self.attrs["seed"] if seed is None else seed, 0)
-        return sampling.sample_points(
-            self._analysis, request, points, whole("draws", draws, 1), seed
-        )
+        return tables.sample_points(self._analysis, request, points, whole("draws", draws, 1), seed)
 
     def womble(
         self,

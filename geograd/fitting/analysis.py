@@ -14,7 +14,7 @@ from geograd.families import GAUSSIAN, Family
 from geograd.families.response import Response
 from geograd.fitting.metadata import Metadata
 from geograd.fitting.support import Support
-from geograd.fitting.surfaces import PointSurface, RasterSurface, Surface
+from geograd.fitting.surfaces import PointSurface, Surface
 from geograd.fitting.survey import Survey
 from geograd.geo.frame import Frame
 from geograd.geo.grid import Grid
@@ -22,8 +22,7 @@ from geograd.geo.narrow import in_cells, narrow_cells
 from geograd.geo.places import Places
 from geograd.geo.raster import Raster
 from geograd.geo.window import Area
-from geograd.quantities.definitions import COVARIATE, QUANTITIES, WITHOUT_COVARIATE
-from geograd.quantities.draws import Local
+from geograd.quantities.definitions import COVARIATE, QUANTITIES, SURFACES, WITHOUT_COVARIATE
 from geograd.terms import COVARIATE_SURFACE, Trend
 
 
@@ -117,6 +116,11 @@ class Analysis:
         return {**({} if self.response is None else {"response": self.response}), **self.inputs}
 
     @property
+    def reported(self) -> list[str]:
+        """The surfaces that have quantities of their own. Further inputs only enter Z."""
+        return [name for name in SURFACES if name in self.surfaces]
+
+    @property
     def quantities(self) -> tuple[str, ...]:
         if self.response is None:
             return COVARIATE
@@ -124,7 +128,7 @@ class Analysis:
 
     @property
     def rasters(self) -> list[Raster]:
-        main = [s.raster for s in self.inputs.values() if isinstance(s, RasterSurface)]
+        main = [s.raster for s in self.inputs.values() if s.raster is not None]
         return main + [r for s in self.surfaces.values() for r in s.adjustments.rasters.values()]
 
     @cached_property
@@ -149,14 +153,3 @@ class Analysis:
         if support is None:
             return (Survey() if self.observed is None else self.observed.survey).reached(places)
         return support.holds(places, self.covariate, stride)
-
-    def strides(self, grid: Grid) -> dict[str, int]:
-        return {name: surface.stride(self.frame, grid) for name, surface in self.surfaces.items()}
-
-    def local(self, places: Places, strides: Mapping[str, int] | None = None) -> dict[str, Local]:
-        """The posterior of each surface in `strides`, by default both, at valid places.
-
-        The response's draws hold only the baseline of its terms, since those need draws of X.
-        """
-        strides = dict.fromkeys(self.surfaces, 1) if strides is None else strides
-        return {name: self.surfaces[name].local(places, step) for name, step in strides.items()}

@@ -13,7 +13,7 @@ from geograd.common.progress import task
 from geograd.families import Family
 from geograd.families.response import Response
 from geograd.fitting.adjustments import Adjustments
-from geograd.fitting.surfaces import Surface, mean_and_variance
+from geograd.fitting.surfaces import Surface
 from geograd.fitting.survey import Survey
 from geograd.geo.frame import Frame
 from geograd.geo.grid import Grid
@@ -59,7 +59,7 @@ class Predictors:
         fixed = self.adjustments.design(places, at_sites=True)
         if self.covariate is None:
             return Known(fixed, None, np.zeros(len(places)))
-        return Known(fixed, *mean_and_variance(self.covariate.local(places, stride)))
+        return Known(fixed, *self.covariate.mean_and_variance(places, stride))
 
 
 @dataclass(frozen=True, eq=False)

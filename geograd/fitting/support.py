@@ -1,4 +1,4 @@
-"""Supported ground: where the data, and not the prior, decide what the maps show."""
+"""The supported area: where the data, and not the prior, decide what the maps show."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,14 +8,14 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from geograd.common.aliases import Array
-from geograd.fitting.surfaces import RasterSurface, Surface, mean_and_variance
+from geograd.fitting.surfaces import Surface
 from geograd.geo.frame import Frame
 from geograd.geo.grid import Grid
 from geograd.geo.places import Places
 
 # Spacing is judged by this many neighbours, so that a few subplots at each plot do not shrink it.
 _NEIGHBOURS = 8
-# A site reaches this many spacings. Among random sites that leaves 0.1% of the ground in gaps.
+# A site reaches this many spacings. Among random sites that leaves 0.1% of the area in gaps.
 _REACH = 1.5
 # A site in a sparse part reaches farther than the typical one, but at most this many times as far.
 _SPARSEST = 2.0
@@ -25,7 +25,7 @@ _SLACK = 0.02
 
 @dataclass(frozen=True, eq=False)
 class Support:
-    """The ground near the `sites`, which are in the plane, where the covariate is within `limits`.
+    """The area near the `sites`, which are in the plane, where the covariate is within `limits`.
 
     Every site reaches at least `least_reach`, which takes in the centre of its own cell.
     """
@@ -46,11 +46,11 @@ class Support:
     ) -> Self:
         """For sites at `xy`. The covariate's `limits`, or its `means` there, may be known."""
         if covariate is not None and limits is None:
-            is_raster = isinstance(covariate, RasterSurface)
-            unknown = is_raster or means is None
-            values = covariate_at(covariate, Places(frame, xy)) if unknown else np.asarray(means)
-            slack = 0.0 if is_raster else _SLACK * np.ptp(values)
-            limits = float(values.min() - slack), float(values.max() + slack)
+            from_points = covariate.raster is None
+            if means is None or not from_points:
+                means = covariate.values_at(Places(frame, xy))
+            slack = _SLACK * np.ptp(means) if from_points else 0.0
+            limits = float(means.min() - slack), float(means.max() + slack)
         return cls(frame.to_plane(xy), limits, float(np.hypot(*frame.cell_size(grid))))
 
     @cached_property
@@ -79,13 +79,6 @@ class Support:
             reach = np.minimum(self._reach(tree.data[distinct]), _SPARSEST * typical)
             supported[doubtful] = (distance <= reach[index.reshape(site.shape)]).any(axis=1)
         if covariate is not None and self.limits is not None and supported.any():
-            values = covariate_at(covariate, places.only(supported), stride)
+            values = covariate.values_at(places.only(supported), stride)
             supported[supported] = (self.limits[0] <= values) & (values <= self.limits[1])
         return supported
-
-
-def covariate_at(covariate: Surface, places: Places, stride: int = 1) -> Array:
-    """A raster's own cells, or the posterior mean of a covariate that was measured at points."""
-    if isinstance(covariate, RasterSurface):
-        return places.under(covariate.raster)
-    return mean_and_variance(covariate.local(places, stride))[0]

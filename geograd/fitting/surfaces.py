@@ -1,9 +1,13 @@
-"""The fitted surfaces on the map: one known from points, and one known from a raster."""
+"""The fitted surfaces on the map: those known from points, and those known from a raster.
+
+Both kinds have the same methods, which `PointSurface` describes. A method takes valid places,
+except for `valid` itself.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
+from typing import ClassVar
 
 import numpy as np
 
@@ -14,10 +18,13 @@ from geograd.geo.frame import Frame
 from geograd.geo.grid import Grid
 from geograd.geo.places import Places, bounding, cells_of
 from geograd.geo.raster import Raster
+from geograd.gp.fields.joint import AT_ONCE, correlated_normals
+from geograd.gp.fields.spectrum import GridKernel
 from geograd.gp.fields.stencil import Reader, Stencil
+from geograd.gp.kernels import Kernel
 from geograd.gp.numerics import moments
 from geograd.inference.posterior import Posterior
-from geograd.quantities.draws import Local
+from geograd.quantities.point_moments import PointMoments
 
 _STRIDES = (64, 48, 32, 24, 16, 12, 8, 6, 4, 3, 2)
 """Cells between the nodes that moments are interpolated from. Each step about doubles the work."""
@@ -33,11 +40,28 @@ class PointSurface:
     posterior: Posterior
     adjustments: Adjustments
 
+    raster: ClassVar[None] = None
+    is_normal: ClassVar[bool] = False
+    """Whether the posterior at a place is one normal distribution, and not a mixture."""
+
+    @property
+    def components(self) -> int:
+        """How many the mixture has."""
+        return len(self.posterior.field.kernels)
+
+    @property
+    def line_step(self) -> float:
+        """A distance in the plane over which the errors of the gradient change little."""
+        field = self.posterior.field
+        between = np.hypot(*np.ptp(field.sites, axis=0)) / np.sqrt(2 * len(field.sites))
+        return min(0.15 / field.kernels[field.central].phi, between / 4)
+
     def valid(self, places: Places) -> Array:
+        """Whether the surface is defined at each place."""
         return self.adjustments.valid(places)
 
-    def local(self, places: Places, stride: int = 1) -> Local:
-        """The posterior at valid places."""
+    def moments(self, places: Places, stride: int = 1) -> PointMoments:
+        """Of all but the terms of other surfaces. On a grid, found every `stride` cells."""
         posterior, field = self.posterior, self.posterior.field
 
         def table(xy: Array) -> Array:
@@ -47,19 +71,49 @@ class PointSurface:
         at_once = stride > 1 or (field.lattice is None and not field.scattered.exact)
         rows = places.smooth(table, stride) if at_once else lambda run: table(places.xy[run])
         design = posterior.trend.baseline(self.adjustments.design(places))
-        return Local(
-            rows, places.turn(), design, posterior.ensemble, field.loadings, posterior.normals
-        )
+        transform = places.gradient_transform()
+        return PointMoments(rows, transform, design, posterior.ensemble, field.loadings)
 
-    def covariance(self, places: Places, component: int) -> tuple[Callable[[Array], Array], float]:
-        """The joint covariance of nearby places, by their numbers, and how near they must be."""
-        kriging, plane = self.posterior.field.scattered, places.frame.to_plane(places.xy)
+    def mean_and_variance(self, places: Places, stride: int = 1) -> tuple[Array, Array]:
+        """Of the value at each place, over the whole ensemble."""
+        runs = self.moments(places, stride).values()
+        mean, variance = np.hstack([[m.mean(1), m.var(1) + v.mean(1)] for m, v in runs])
+        return mean, variance
 
-        def among(chosen: Array) -> Array:
-            box = np.concatenate([plane[chosen].min(axis=0), plane[chosen].max(axis=0)])
-            return kriging.seen_from(box, component).covariance(plane[chosen])
+    def values_at(self, places: Places, stride: int = 1) -> Array:
+        """The surface as a user knows it: a raster's own cells, or else the posterior mean."""
+        return self.mean_and_variance(places, stride)[0]
 
-        return among, kriging.reach
+    def joint_normals(
+        self, places: Places, members: Array, rng: np.random.Generator, exact: bool
+    ) -> Array:
+        """Those of `Variates` that make draws joint across distinct places: (places, 3, draws).
+
+        Each draw has the correlations of its own component if that is `exact` and affordable, and
+        else those of the central one.
+        """
+        field, plane = self.posterior.field, places.frame.to_plane(places.xy)
+        kriging, components = field.scattered, members // field.loadings.shape[2]
+        if not exact or len(places) > AT_ONCE or kriging.reach < np.inf:
+            components = np.full(len(members), field.central)
+        normals = np.empty((len(places), 3, len(members)))
+        for component in np.unique(components):
+
+            def covariance(rows: Array, component: int = component) -> Array:
+                return kriging.conditioned(plane[rows], component).covariance(plane[rows])
+
+            own = components == component
+            normals[..., own] = correlated_normals(plane, covariance, own.sum(), rng, kriging.reach)
+        return normals
+
+    def data_precision(self, xy: Array) -> tuple[Kernel, Array]:
+        """A typical kernel, and the data's precision per unit area round places in the plane."""
+        field = self.posterior.field
+        return field.kernels[field.central], field.data_precision(xy)
+
+    def window_moments(self, frame: Frame, grid: Grid) -> Callable[[slice, slice], Array] | None:
+        """A reader of moments (rows, columns, 9) on windows of a grid, if that needs no places."""
+        return None
 
     def stride(self, frame: Frame, grid: Grid) -> int:
         """The most cells across which the moments can be interpolated, found by trying."""
@@ -78,7 +132,7 @@ class PointSurface:
             error = _errors(
                 probes.smooth(table, stride)(slice(None)), exact, field.loadings[roughest[0]]
             )
-            # Half the probes lie at sites, where the moments bend most sharply.
+            # Half the probes lie at sites, where the moments curve most sharply.
             if np.sqrt(np.mean(error**2)) < 0.04 and np.median(error) < 0.025:
                 return stride
         return 1
@@ -117,6 +171,13 @@ class RasterSurface:
     raster: Raster
     stencil: Stencil
 
+    is_normal: ClassVar[bool] = True
+    components: ClassVar[int] = 1
+
+    @property
+    def line_step(self) -> float:
+        return self.stencil.box * min(self.stencil.spacing) / 3
+
     def valid(self, places: Places) -> Array:
         known = np.isfinite(places.under(self.raster))
         if self.adjustments.sources:
@@ -125,7 +186,7 @@ class RasterSurface:
             known &= self.adjustments.valid(Places.on(places.frame, self.raster.grid, cells))
         return known
 
-    def local(self, places: Places, stride: int = 1) -> Local:
+    def moments(self, places: Places, stride: int = 1) -> PointMoments:
         grid, read = self.raster.grid, layers(self.raster, self.adjustments, places.frame)
         cells = places.aligned(grid)
         if cells is None:
@@ -140,13 +201,41 @@ class RasterSurface:
             table = table if whole else table.T.take(flat, axis=1).T
         if self.adjustments.sources:
             table = self._adjusted(table, self.adjustments.design(places))
-        turn = places.turn(np.array([grid.dx, grid.dy]) / self.stencil.spacing)
-        # Each draw meets two opposite draws of the response. On flat ground their ratios then
-        # balance, where opposite draws of both would give one ratio twice, and speckle.
-        normals = np.split(self.posterior.normals, 2)[0].repeat(2, axis=0)
-        none = np.empty((len(places), 0))
-        loadings = np.ones((1, 1, len(normals)))
-        return Local(table[:, None].__getitem__, turn, none, normals[:, :0], loadings, normals)
+        transform = places.gradient_transform(np.array([grid.dx, grid.dy]) / self.stencil.spacing)
+        # Every member of the ensemble has the one mean, and no trend beside it.
+        members, rows = len(self.posterior.normals), table[:, None].__getitem__
+        design, ensemble = np.empty((len(places), 0)), np.empty((members, 0))
+        return PointMoments(rows, transform, design, ensemble, np.ones((1, 1, members)))
+
+    def mean_and_variance(self, places: Places, stride: int = 1) -> tuple[Array, Array]:
+        mean, variance = self.moments(places).table(slice(None))[:, 0, [0, 3]].T
+        return mean, variance
+
+    def values_at(self, places: Places, stride: int = 1) -> Array:
+        return places.under(self.raster)
+
+    def joint_normals(
+        self, places: Places, members: Array, rng: np.random.Generator, exact: bool
+    ) -> Array:
+        index, stencil = self.raster.grid.index(places.xy), self.stencil
+        plane, reach = places.frame.to_plane(places.xy), 12 * stencil.box * min(stencil.spacing)
+        return correlated_normals(
+            plane, lambda rows: stencil.covariance(index[rows]), len(members), rng, reach
+        )
+
+    def data_precision(self, xy: Array) -> tuple[Kernel, Array]:
+        """The same everywhere. Waves shorter than two cells are aliased, and count as noise."""
+        kernel, spacing = self.stencil.kernel, self.stencil.spacing
+        aliased = GridKernel(kernel).spectrum(np.array([np.pi / max(spacing)]), np.zeros(1))
+        return kernel, 1 / (self.stencil.noise * np.prod(spacing) + aliased)
+
+    def window_moments(self, frame: Frame, grid: Grid) -> Callable[[slice, slice], Array] | None:
+        if self.adjustments.sources or not frame.is_flat or grid != self.raster.grid:
+            return None
+        return partial(self.stencil.on_cells, layers(self.raster, self.adjustments, frame))
+
+    def stride(self, frame: Frame, grid: Grid) -> int:
+        return 1
 
     def _adjusted(self, table: Array, design: Array) -> Array:
         """The trend is taken out of the cells, and put back into the value alone."""
@@ -160,15 +249,6 @@ class RasterSurface:
     def _gamma(self) -> tuple[Array, Array]:
         draws = self.posterior.ensemble[:, 1:]
         return draws.mean(axis=0), np.atleast_2d(np.cov(draws.T))
-
-    def covariance(self, places: Places, component: int) -> tuple[Callable[[Array], Array], float]:
-        index, stencil = self.raster.grid.index(places.xy), self.stencil
-        return lambda chosen: stencil.covariance(index[chosen]), 12 * stencil.box * min(
-            stencil.spacing
-        )
-
-    def stride(self, frame: Frame, grid: Grid) -> int:
-        return 1
 
 
 def layers(raster: Raster, adjustments: Adjustments, frame: Frame) -> Reader:
@@ -186,17 +266,3 @@ def layers(raster: Raster, adjustments: Adjustments, frame: Frame) -> Reader:
 
 
 Surface = PointSurface | RasterSurface
-
-
-def mean_and_variance(local: Local) -> tuple[Array, Array]:
-    """Of the surface's value at each place."""
-    parts: list[Any] = []
-    for start in range(0, len(local.design), 2048):
-        rows = slice(start, start + 2048)
-        if local.design.shape[1]:
-            mean, variance = local.values(rows)
-            parts.append([mean.mean(axis=1), mean.var(axis=1) + variance.mean(axis=1)])
-        else:
-            parts.append(local.table(rows)[:, 0, [0, 3]].T)
-    mean, variance = np.hstack(parts)
-    return mean, variance

@@ -102,7 +102,7 @@ class Places:
         cell = np.inf if self.grid is None else max(self.frame.cell_size(self.grid))
         return self.smooth(function, int(np.clip(_GEODETIC / cell, 1, 64)))(slice(None))
 
-    def turn(self, steps: Array | None = None) -> Array | None:
+    def gradient_transform(self, steps: Array | None = None) -> Array | None:
         """Matrices that take a gradient to east and north per metre, or `None` if it is so already.
 
         The gradient is in the plane, or else per `steps` map units along x and y.

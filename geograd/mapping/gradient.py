@@ -7,8 +7,8 @@ import xarray as xr
 
 from geograd.fitting.parameters import parameter_draws
 from geograd.fitting.pipeline import fit_raster
-from geograd.mapping.evaluation import Request
 from geograd.mapping.maps import make_maps
+from geograd.mapping.request import Request
 from geograd.quantities.definitions import COVARIATE, chosen
 from geograd.quantities.summaries import check_level
 

@@ -11,8 +11,8 @@ from geograd.common.aliases import Array
 from geograd.mapping.mapper import Mapper
 from geograd.quantities.definitions import variables
 
-_KEPT_BYTES = 400e6
-"""A window whose maps would take more than this is computed a quantity at a time."""
+EAGER_BYTES = 400e6
+"""Larger maps are computed only as they are read, and a larger window a quantity at a time."""
 
 
 def lazy_arrays(mapper: Mapper) -> list[Any]:
@@ -30,22 +30,20 @@ class _Windows:
     def __init__(self, mapper: Mapper) -> None:
         self.mapper, self._lock = mapper, threading.Lock()
         self._window: tuple[range, ...] = ()
-        self._kept: dict[str, Array] = {}
+        self._unread: dict[str, Array] = {}
 
     def read(self, window: tuple[range, ...], quantity: str, name: str) -> Array:
         with self._lock:
-            if window != self._window or name not in self._kept:
-                self._kept, mapper = {}, self.mapper
-                if (
-                    4 * len(window[0]) * len(window[1]) * len(mapper.request.variables)
-                    > _KEPT_BYTES
-                ):
+            if window != self._window or name not in self._unread:
+                self._unread, mapper = {}, self.mapper
+                cells = len(window[0]) * len(window[1])
+                if 4 * cells * len(mapper.request.variables) > EAGER_BYTES:
                     mapper = mapper.only(quantity)
                 values = mapper(np.array(window[0], int), np.array(window[1], int))
                 self._window = window
-                self._kept = dict(zip(mapper.request.variables, values, strict=True))
+                self._unread = dict(zip(mapper.request.variables, values, strict=True))
             # Handed over, so that no two readers ever share one array.
-            return self._kept.pop(name)
+            return self._unread.pop(name)
 
     def __reduce__(self) -> tuple[type, tuple[Mapper]]:
         return _Windows, (self.mapper,)

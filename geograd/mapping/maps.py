@@ -12,23 +12,19 @@ from geograd.fitting.study import require_size
 from geograd.geo.crs import require_same_crs_presence
 from geograd.geo.grid import Grid, grid_of
 from geograd.geo.places import Places, cells_of
-from geograd.mapping.at_scale import averager_for
 from geograd.mapping.chunked import dask_arrays
-from geograd.mapping.evaluation import Request
-from geograd.mapping.lazy import lazy_arrays
+from geograd.mapping.evaluator import Evaluator
+from geograd.mapping.lazy import EAGER_BYTES, lazy_arrays
 from geograd.mapping.mapper import Mapper
-from geograd.quantities.definitions import SUPPORT
-
-EAGER_BYTES = 400e6
-"""Larger maps are computed only as they are read."""
+from geograd.mapping.request import Request
 
 
 def make_maps(analysis: Analysis, request: Request, like: Any = None) -> xr.Dataset:
     grid = analysis.grid if like is None else _grid_like(like, analysis)
     with serial_blas:
-        mapper = _mapper(analysis, request, grid)
-        if request.needs_response and analysis.response is not None:
-            analysis.response.posterior.field.prepare()
+        mapper = Mapper(Evaluator.of(analysis, request, grid), grid)
+        if "response" in request.surfaces(analysis):
+            analysis.surfaces["response"].posterior.field.prepare()
     chunked = isinstance(like, xr.DataArray | xr.Dataset) and bool(like.chunksizes)
     if chunked or any(raster.chunked for raster in analysis.rasters):
         arrays = dask_arrays(mapper)
@@ -37,22 +33,12 @@ def make_maps(analysis: Analysis, request: Request, like: Any = None) -> xr.Data
     else:
         arrays = list(mapper(np.arange(grid.shape[0]), np.arange(grid.shape[1])))
     variables = {
-        name: (values, request.described(name))
+        name: (values, request.variable_attrs(analysis, name))
         for name, values in zip(request.variables, arrays, strict=True)
     }
-    maps = grid.dataset(variables, request.attrs)
+    maps = grid.dataset(variables, request.attrs(analysis))
     maps.encoding["inputs"] = tuple(str(raster.path) for raster in analysis.rasters if raster.path)
     return maps
-
-
-def _mapper(analysis: Analysis, request: Request, grid: Grid) -> Mapper:
-    if not request.scale:
-        return Mapper(analysis, request, grid, analysis.strides(grid))
-    # Only the support is evaluated at points, and it needs the covariate alone.
-    strides = {}
-    if SUPPORT in request.quantities and analysis.covariate is not None:
-        strides["covariate"] = analysis.covariate.stride(analysis.frame, grid)
-    return Mapper(analysis, request, grid, strides, averager_for(analysis, request))
 
 
 def _grid_like(like: Any, analysis: Analysis) -> Grid:

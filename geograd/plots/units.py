@@ -8,7 +8,7 @@ import numpy as np
 
 from geograd.derived.groups import Fitted, members
 from geograd.fitting.analysis import Analysis
-from geograd.mapping.evaluation import described
+from geograd.mapping.labels import described
 from geograd.plots.labels import QUANTITIES, Attrs, family_of, number, unit_text
 
 DENSITY = "points per m²"

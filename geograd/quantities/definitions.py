@@ -1,4 +1,4 @@
-"""The quantities of a map, as functions of joint draws of the two surfaces."""
+"""The quantities of a map, as functions of joint draws of the surfaces."""
 
 from collections.abc import Iterable
 from functools import cached_property
@@ -8,6 +8,7 @@ import numpy as np
 from geograd.common.aliases import Array
 from geograd.common.errors import GeogradError
 from geograd.families.links import IDENTITY, Link
+from geograd.quantities.chain_rule import ModelDraws, SurfaceDraws
 
 SURFACES = ("response", "covariate")
 PARTS = ("", "_dx", "_dy", "_slope", "_bearing")
@@ -47,121 +48,67 @@ def variables(name: str) -> tuple[str, ...]:
     return (name,) if name in UNDRAWN else (name, f"{name}_lower", f"{name}_upper")
 
 
-class SurfaceDraws:
-    """Draws of g(Z) and its gradient, by the chain rule, from draws of (Z, Z_east, Z_north).
-
-    At a scale, three more rows may follow: the second derivatives east, north, and across both.
-    """
-
-    def __init__(self, draws: Array, link: Link = IDENTITY) -> None:
-        (self.z, self.east, self.north), self.bends = draws[:3], draws[3:]
-        self.link = link
-
-    @cached_property
-    def _derivative(self) -> Array:
-        return self.link.derivative(self.z)
-
-    def chained(self, change: Array) -> Array:
-        """A change in Z as a change in the surface: always a new array."""
-        return change * self._derivative
-
-    @cached_property
-    def square(self) -> Array:
-        return self.east * self.east + self.north * self.north
-
-    @cached_property
-    def steepness(self) -> Array:
-        return np.sqrt(self.square)
-
-    def curvature_along(self, east: Array, north: Array) -> Array:
-        """The second derivative of the surface along a unit vector."""
-        by_east, by_north, twist = self.bends
-        bend = east * east * by_east + north * north * by_north + 2 * east * north * twist
-        slope = east * self.east + north * self.north
-        return self.chained(bend) + self.link.second_derivative(self.z) * slope * slope
-
-    @property
-    def rows(self) -> list[Array]:
-        """As few draws as give the same maps: those need only the sum of two of the bends."""
-        laplacian = [self.bends[:2].sum(axis=0)] if len(self.bends) else []
-        return [self.z, self.east, self.north, *laplacian]
-
-    def part(self, suffix: str) -> Array:
-        if suffix == "_curvature":
-            return self.chained(self.rows[3]) + self.link.second_derivative(self.z) * self.square
-        if suffix == "":
-            return self.link.response(self.z.copy())
-        if suffix == "_bearing":
-            return np.degrees(np.arctan2(self.east, self.north)) % 360
-        return self.chained(getattr(self, {"_dx": "east", "_dy": "north"}.get(suffix, "steepness")))
-
-
 class Draws:
     """Every quantity of the same draws. `direction` is a unit vector, or `None` for uphill."""
 
     def __init__(
-        self,
-        response: SurfaceDraws | None,
-        covariate: SurfaceDraws | None,
-        direction: Array | None,
-        effect: Array | None = None,
+        self, model: ModelDraws, link: Link = IDENTITY, direction: Array | None = None
     ) -> None:
-        """`effect` is dZ/dX at a fixed place."""
-        self._effect = effect
-        self._surfaces, self._direction = {"response": response, "covariate": covariate}, direction
+        self.model, self._link, self._direction = model, link, direction
+        self._surfaces = {
+            name: SurfaceDraws(model.surfaces[name], link if name == "response" else IDENTITY)
+            for name in SURFACES
+            if name in model.surfaces
+        }
 
     def surface(self, name: str) -> tuple[SurfaceDraws, str]:
         """The surface that a quantity is a part of, and which part."""
         head, mark, tail = name.partition("_")
-        surface = self._surfaces[head]
-        assert surface is not None
-        return surface, mark + tail
+        return self._surfaces[head], mark + tail
 
     def stacked(self) -> Array:
         """All that the quantities are functions of: (parts, places, draws)."""
-        rows = [row for surface in self._surfaces.values() if surface for row in surface.rows]
-        return np.array(rows if self._effect is None else [*rows, self.effect])
+        rows = [row for surface in self._surfaces.values() for row in surface.rows]
+        return np.array([*rows, self.effect] if "covariate" in self.model.effects else rows)
 
     def with_parts(self, parts: Array) -> "Draws":
         """The quantities of other draws, laid out as by `stacked`."""
-        surfaces: list[SurfaceDraws | None] = []
-        for surface in self._surfaces.values():
-            count = len(surface.rows) if surface else 0
-            surfaces.append(surface and SurfaceDraws(parts[:count], surface.link))
-            parts = parts[count:]
-        return Draws(surfaces[0], surfaces[1], self._direction, parts[0] if len(parts) else None)
+        ends = np.cumsum([len(surface.rows) for surface in self._surfaces.values()])
+        *surfaces, effect = np.split(parts, ends)
+        effects = {"covariate": effect[0]} if len(effect) else {}
+        model = ModelDraws(dict(zip(self._surfaces, surfaces, strict=True)), effects)
+        return Draws(model, self._link, self._direction)
 
     @cached_property
     def _pair(self) -> tuple[SurfaceDraws, SurfaceDraws]:
-        return self.surface("response")[0], self.surface("covariate")[0]
+        return self._surfaces["response"], self._surfaces["covariate"]
 
     @cached_property
-    def _alignment(self) -> Array:
+    def _inner_product(self) -> Array:
         y, x = self._pair
         return y.east * x.east + y.north * x.north
 
     @cached_property
     def ratio(self) -> Array:
-        """The sensitivity of Z."""
+        """The sensitivity of Z: its slope over that of X, both along the direction."""
         y, x = self._pair
         if self._direction is None:
-            return self._alignment / x.square
+            return self._inner_product / x.squared_slope
         east, north = self._direction.tolist()
         return (east * y.east + north * y.north) / (east * x.east + north * x.north)
 
     @property
     def effect(self) -> Array:
-        """The effect on Z."""
-        assert self._effect is not None
-        return np.broadcast_to(self._effect, self._pair[0].z.shape)
+        """dZ/dX at a fixed place."""
+        return np.broadcast_to(self.model.effects["covariate"], self._pair[0].z.shape)
 
     def __getitem__(self, name: str) -> Array:
         if name == "effect":
-            return self._pair[0].chained(self.effect)
+            return self._pair[0].through_link(self.effect)
         if name == "sensitivity":
-            return self._pair[0].chained(self.ratio)
+            return self._pair[0].through_link(self.ratio)
         if name == "discrepancy":
             y, x = self._pair
-            return np.clip(1 - self._alignment / (y.steepness * x.steepness), 0, 2)
+            return np.clip(1 - self._inner_product / (y.slope * x.slope), 0, 2)
         surface, part = self.surface(name)
         return surface.part(part)

@@ -8,7 +8,8 @@ from scipy import special
 
 from geograd.common.aliases import Array
 from geograd.common.errors import GeogradError
-from geograd.quantities.definitions import PROBABILITIES, Draws, SurfaceDraws
+from geograd.quantities.chain_rule import SurfaceDraws
+from geograd.quantities.definitions import PROBABILITIES, Draws
 
 _SIGNALS, _SHAPES, _NARROWEST = 48, 9, 0.1
 """The steps of the table of `_ellipse`, which is good to three digits, and its least ratio."""
@@ -60,48 +61,58 @@ def summarise(draws: Draws, name: str, level: float, weights: Array | None = Non
         surface = draws.surface(name)[0]
         return surface.link.response(quantiles(surface.z.copy(), level, weights))
     if name.endswith("_bearing"):
-        heading, turns = _turns(draws.surface(name)[0], level, weights)
-        return _degrees(heading + turns)
+        heading, angles = _angles(draws.surface(name)[0], level, weights)
+        return _degrees(heading + angles)
     return quantiles(draws[name], level, weights)
 
 
-def _turns(surface: SurfaceDraws, level: float, weights: Array | None) -> tuple[Array, Array]:
-    """The bearing of the mean gradient, and quantiles of the clockwise turn from it."""
+def _angles(surface: SurfaceDraws, level: float, weights: Array | None) -> tuple[Array, Array]:
+    """The bearing of the mean gradient, and quantiles of the clockwise angle from it."""
     heading = np.arctan2(surface.east.sum(axis=-1), surface.north.sum(axis=-1))
     east, north = np.sin(heading)[..., None], np.cos(heading)[..., None]
     along, across = east * surface.east + north * surface.north, north * surface.east
     across -= east * surface.north
-    along += surface.steepness
-    # The tangent of half the turn sorts as the turn does, at a fraction of the cost.
-    across /= np.maximum(along, 1e-7 * surface.steepness, out=along)
+    along += surface.slope
+    # The tangent of half the angle sorts as the angle does, at a fraction of the cost.
+    across /= np.maximum(along, 1e-7 * surface.slope, out=along)
     return heading, 2 * np.arctan(quantiles(across, level, weights))
 
 
 def _degrees(radians: Array) -> Array:
     degrees = np.multiply(radians, 180 / np.pi).astype(np.float32, copy=False)
-    turns = np.floor(degrees / 360)
-    degrees -= np.multiply(turns, 360, out=turns)
+    circles = np.floor(degrees / 360)
+    degrees -= np.multiply(circles, 360, out=circles)
     degrees[degrees >= 360] = 0
     return degrees
 
 
 class NormalSummaries:
-    """Summaries of a surface whose value and gradient are normal, without any draws."""
+    """Summaries of a surface whose value and gradient are normal, without any draws.
+
+    `mean` is (3, places), and `covariance` (6, places) is the upper triangle, row by row. Each may
+    have one more row, for the Laplacian.
+    """
 
     def __init__(self, mean: Array, covariance: Array, level: float) -> None:
         self._mean, self._covariance, self._level = mean, covariance, level
         self._polar: tuple[Array, Array] | None = None
 
     def part(self, suffix: str) -> Array:
+        """The median, lower and upper limit: (3, places)."""
         if suffix in ("_slope", "_bearing"):
             self._polar = self._polar or self._looked_up()
             return self._polar[suffix == "_bearing"]
-        row, entry = {"": (0, 0), "_dx": (1, 3), "_dy": (2, 5)}[suffix]
+        row, entry = {"": (0, 0), "_dx": (1, 3), "_dy": (2, 5), "_curvature": (3, 6)}[suffix]
         reach = special.ndtri((1 + self._level) / 2) * np.sqrt(self._covariance[entry].clip(min=0))
         return np.array([self._mean[row], self._mean[row] - reach, self._mean[row] + reach])
 
     def _looked_up(self) -> tuple[Array, Array]:
-        (east, north), (ee, en, nn) = self._mean[1:], self._covariance[3:]
+        """The slope and the bearing, interpolated in the table of `_ellipse`.
+
+        The covariance of the gradient is an ellipse. The quantiles of the gradient's length and
+        angle depend only on the ratio of its axes, and on the mean's length and angle in them.
+        """
+        (east, north), (ee, en, nn) = self._mean[1:3], self._covariance[3:6]
         length, heading = np.sqrt(east * east + north * north), _heading(east, north)
         excess = np.sqrt((nn - ee) ** 2 / 4 + en * en)
         major = np.sqrt(np.maximum((ee + nn) / 2 + excess, 1e-300))
@@ -121,7 +132,7 @@ class NormalSummaries:
             offsets[:, oval] = _interpolated(table, shape - first, 16 * angle, position[oval])
         slopes = major * offsets[:3]
         slopes += length
-        # The rows of the turns, and the one before them, are reused for the bearings.
+        # The rows of the angles, and the one before them, are reused for the bearings.
         bearings = offsets[2:]
         bearings[0] = heading
         bearings[1:] /= 1 + signal
@@ -130,7 +141,7 @@ class NormalSummaries:
 
 
 def _heading(east: Array, north: Array) -> Array:
-    """`np.arctan2(east, north)`, give or take a whole turn, in half the time."""
+    """`np.arctan2(east, north)`, give or take 2 pi, in half the time."""
     with np.errstate(over="ignore"):
         return np.arctan(east / (north + np.copysign(1e-300, north))) + np.pi * np.signbit(north)
 
@@ -158,10 +169,10 @@ def _interpolated(table: Array, *positions: Array) -> Array:
 
 @lru_cache(maxsize=4 * (_SHAPES + 1))
 def _ellipse(level: float, shape: int) -> Array:
-    """Quantiles of the length and the turn of a normal vector whose larger sd is 1.
+    """Quantiles of the length and the angle of a normal vector whose larger sd is 1.
 
     `shape` numbers the ratio of its sds. The table is by the angle from its long axis to its mean,
-    and the length of its mean. Lengths are less that of the mean, and turns are scaled, so that
+    and the length of its mean. Lengths are less that of the mean, and angles are scaled, so that
     both stay bounded.
     """
     count = np.arange(512)
@@ -182,9 +193,9 @@ def _ellipse(level: float, shape: int) -> Array:
     across = (np.cos(angle) * ratio * minor - np.sin(angle) * major).astype(np.float32)
     along = along + signal[:, None].astype(np.float32)
     length = np.sqrt(along * along + across * across)
-    turns = 2 * np.arctan(quantiles(across / np.maximum(length + along, 1e-7), level, weights)[1:])
+    angles = 2 * np.arctan(quantiles(across / np.maximum(length + along, 1e-7), level, weights)[1:])
     table = np.empty((5, 17, len(signal)), np.float32)
-    table[:3, :9], table[3:, :9] = quantiles(length, level, weights) - signal, turns * (1 + signal)
+    table[:3, :9], table[3:, :9] = quantiles(length, level, weights) - signal, angles * (1 + signal)
     # Past a right angle the picture is mirrored.
     table[:3, 9:], table[3:, 9:] = table[:3, 7::-1], -table[:2:-1, 7::-1]
     if shape == _SHAPES:

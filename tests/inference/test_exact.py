@@ -9,8 +9,7 @@ from scipy import stats
 
 import geograd
 from geograd.families import FAMILIES
-from geograd.quantities import definitions as quantities
-from geograd.quantities import summaries
+from geograd.quantities import chain_rule, summaries
 
 TRUTH = {"alpha0": 2.0, "beta0": -1.0, "beta1": 0.7, "sigma2_y": 0.6, "phi_y": 0.8, "tau2": 0.05}
 LINEAR = [f"{name}{part}" for name in ("response", "covariate") for part in ("", "_dx", "_dy")]
@@ -109,7 +108,7 @@ def test_summaries_of_a_normal_gradient_match_its_draws(signal, bearing, ratio, 
 @pytest.mark.parametrize(("family", "link"), [("lgcp", np.exp), ("probit", stats.norm.cdf)])
 def test_chain_rule_is_a_finite_difference(family, link):
     z, east, north = draws = np.random.default_rng(0).standard_normal((3, 50))
-    surface = quantities.SurfaceDraws(draws, FAMILIES[family].link)
+    surface = chain_rule.SurfaceDraws(draws, FAMILIES[family].link)
     for part, change in (("_dx", east), ("_dy", north), ("_slope", np.hypot(east, north))):
         known = (link(z + 1e-6 * change) - link(z - 1e-6 * change)) / 2e-6
         np.testing.assert_allclose(surface.part(part), known, rtol=1e-5)

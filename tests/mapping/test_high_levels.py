@@ -10,7 +10,8 @@ from scipy import special, stats
 import geograd
 from geograd.families.links import LOG
 from geograd.inference.posterior import shared_normals
-from geograd.quantities.definitions import Draws, SurfaceDraws
+from geograd.quantities.chain_rule import ModelDraws
+from geograd.quantities.definitions import Draws
 from geograd.quantities.summaries import NormalSummaries
 from geograd.quantities.tails import extrapolated, far_summaries
 
@@ -55,8 +56,10 @@ def test_every_quantity_keeps_widening(normal_fit):
 def test_other_quantities_match_their_known_laws(level):
     normals = [shared_normals(2048, 0, stream, 0)[0].T[:, None] for stream in (0, 1)]
     z = normals[0] * np.array([0.3, 1, 1])[:, None, None] + np.array([1, 3, 0])[:, None, None]
-    covariate = SurfaceDraws(normals[1] + np.array([0, 2, 0])[:, None, None])
-    draws = Draws(SurfaceDraws(z, LOG), covariate, None, np.full(2048, 2.0))
+    x = normals[1] + np.array([0, 2, 0])[:, None, None]
+    draws = Draws(
+        ModelDraws({"response": z, "covariate": x}, {"covariate": np.full(2048, 2.0)}), LOG
+    )
     summaries = far_summaries(draws, ["response", "effect", "covariate_slope"], level, 1)
     tails = [0.5, (1 - level) / 2, (1 + level) / 2]
     lognormal = stats.lognorm(0.3, scale=np.e).ppf(tails)
@@ -67,7 +70,7 @@ def test_other_quantities_match_their_known_laws(level):
 
 def test_a_mixture_has_the_tails_of_its_widest_component():
     normals = shared_normals(2048, 0, 0, 0)[0].T[:, None]
-    draws = Draws(SurfaceDraws(np.concatenate([normals, 3 * normals], axis=-1)), None, None)
+    draws = Draws(ModelDraws({"response": np.concatenate([normals, 3 * normals], axis=-1)}, {}))
     upper = far_summaries(draws, ["response_dx"], 0.9999, 2)[0][2, 0]
     assert upper == pytest.approx(3 * stats.norm.isf(1e-4), rel=1e-3)
 

@@ -14,6 +14,7 @@ from geograd.common.threads import workers
 from geograd.fitting import study
 from geograd.mapping import chunked, lazy, mapper
 from geograd.mapping import maps as maps_module
+from geograd.mapping.evaluator import Evaluator
 
 WINDOW = (500_000, 4_000_000, 500_600, 4_000_450)
 
@@ -102,7 +103,7 @@ def test_accessor_methods_are_parts_of_the_maps(dem, fit, maps):
 
 
 def test_at_agrees_with_interpolated_maps(fit, maps):
-    assert fit._analysis.strides(fit._analysis.grid)["response"] > 1
+    assert fit._analysis.response.stride(fit._analysis.frame, fit._analysis.grid) > 1
     cells = maps.to_dataframe().reset_index().dropna().sample(300, random_state=0)
     points = gpd.GeoSeries.from_xy(cells.x, cells.y, crs=32617).to_crs(4326)
     found = fit.at(points)
@@ -187,14 +188,16 @@ def test_blocks_and_threads_change_nothing(fit, maps, monkeypatch):
 
 def test_large_maps_are_computed_only_where_they_are_read(fit, maps, monkeypatch):
     monkeypatch.setattr(maps_module, "EAGER_BYTES", 0)
-    counted, evaluate = [], mapper.evaluate
-    monkeypatch.setattr(mapper, "evaluate", lambda *a: counted.append(len(a[2])) or evaluate(*a))
+    counted, evaluate = [], Evaluator.summaries
+    monkeypatch.setattr(
+        Evaluator, "summaries", lambda *a: counted.append(len(a[1])) or evaluate(*a)
+    )
     waiting = fit.maps()
     assert not counted
     window = {"x": slice(5, 35, 3), "y": slice(18, 26)}
     assert_same(waiting.isel(window).compute(), maps.isel(window))
     assert counted == [80]
-    monkeypatch.setattr(lazy, "_KEPT_BYTES", 0)
+    monkeypatch.setattr(lazy, "EAGER_BYTES", 0)
     assert waiting.sensitivity[3, ::-1].values == pytest.approx(
         maps.sensitivity[3, ::-1].values, rel=1e-3
     )

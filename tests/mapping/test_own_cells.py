@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import geograd
-from geograd.mapping import mapper
+from geograd.mapping import closed_forms, mapper
 from geograd.quantities.summaries import _heading
 
 
@@ -25,14 +25,12 @@ def test_whole_windows_match_cells_taken_one_by_one(dem, kind, monkeypatch):
         dem = (dem / 20).round()
     elif kind == "noisy":
         dem += np.random.default_rng(0).normal(0, 40, dem.shape)
-    filled, fill = [], mapper.fill_window
     monkeypatch.setattr(mapper, "BLOCK", 16)
-    monkeypatch.setattr(mapper, "fill_window", lambda *a: filled.append(fill(*a)))
-    quick = dem.spgrad.gradient()
-    assert len(filled) == 6
-    monkeypatch.setattr(mapper, "on_own_cells", lambda *a: False)
+    with monkeypatch.context() as patched:
+        patched.setattr("geograd.mapping.evaluator.Evaluator.summaries", None)
+        quick = dem.spgrad.gradient()
+    monkeypatch.setattr(closed_forms, "raster_reader", lambda *a: None)
     general = dem.spgrad.gradient()
-    assert len(filled) == 6
     for name in general.data_vars:
         last_digit = np.spacing(np.nanmax(np.abs(general[name].values)))
         np.testing.assert_allclose(quick[name], general[name], 0, 2 * last_digit, err_msg=name)

@@ -8,7 +8,6 @@ from scipy.spatial.distance import cdist
 
 import geograd
 from geograd.gp.solvers.dense import DENSE_SITES
-from geograd.mapping import sampling
 
 PRIORS = {"sigma2_y": 1.0, "phi_y": 6.0, "tau2": 0.05}
 COLUMNS = ["response", "response_lower", "response_upper"]
@@ -26,7 +25,7 @@ def targets():
 
 def test_it_matches_kriging_with_a_known_mean(points, targets, monkeypatch):
     fit = geograd.fit(points, "response", priors=PRIORS | {"beta0": 0.3})
-    monkeypatch.setattr(sampling, "evaluate", None)
+    monkeypatch.setattr("geograd.mapping.point_values.PointValues.moments", None)
     found = fit.at(targets, "response", level=0.9999)
 
     def matern(a, b):

@@ -7,6 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from geograd.common.aliases import Array
+from geograd.common.cache import LruCache
+from geograd.gp.fields.density import SiteDensity, precision_from_draws
 from geograd.gp.fields.kriging import Kriging
 from geograd.gp.fields.lattice_kriging import LatticeKriging
 from geograd.gp.kernels import Kernel
@@ -31,11 +33,40 @@ class Field:
     lattice: Lattice | None = None
 
     @cached_property
+    def informative(self) -> Array | slice:
+        """Picks the sites whose noise is not all but infinite, as it is at nodes with no data."""
+        kept = (self.noise * 1e-11 < np.array([[k.sigma2] for k in self.kernels])).any(axis=0)
+        return slice(None) if kept.all() else np.flatnonzero(kept)
+
+    @cached_property
     def scattered(self) -> Kriging:
-        seen = (self.noise * 1e-11 < np.array([[k.sigma2] for k in self.kernels])).any(axis=0)
-        if seen.all():
-            return Kriging(self.kernels, self.sites, self.noise, self.values)
-        return Kriging(self.kernels, self.sites[seen], self.noise[:, seen], self.values[:, seen])
+        kept = self.informative
+        return Kriging(self.kernels, self.sites[kept], self.noise[:, kept], self.values[:, kept])
+
+    @cached_property
+    def density(self) -> SiteDensity:
+        kept = self.informative
+        return SiteDensity(self.kernels, self.sites[kept], self.noise[:, kept])
+
+    @cached_property
+    def cache(self) -> LruCache:
+        """Factors and tables that serve averages at every scale."""
+        return LruCache(60e6)
+
+    @cached_property
+    def resolution(self) -> float:
+        """A spacing in the plane that is fine enough to follow the posterior of w."""
+        finest = 0.0 if self.lattice is None else min(self.lattice.spacing)
+        return max(self.density.resolution(self.central), finest)
+
+    def data_precision(self, xy: Array) -> Array:
+        """The precision of the data per unit area round each place, in the central component."""
+        precision, each = self.density.at(xy, self.central)[0], self.loadings.shape[2]
+        if not np.array_equal(self.loadings[0], np.eye(each)):
+            return precision
+        # After MCMC, the values are draws of w and not data.
+        kernel = self.kernels[self.central]
+        return np.minimum(precision_from_draws(kernel, self.sites, self.values, xy), precision)
 
     @cached_property
     def predictor(self) -> Kriging | LatticeKriging:

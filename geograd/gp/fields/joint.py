@@ -1,4 +1,8 @@
-"""Deviations of (w, w_x, w_y) from their means that are joint across places."""
+"""Draws of a field's errors that are joint across places.
+
+`correlated_normals` serves any three parts at each place, such as (w, w_x, w_y). `joint_values` is
+its fast path for w alone.
+"""
 
 from collections.abc import Callable
 
@@ -7,8 +11,12 @@ from scipy import linalg
 from scipy.spatial import KDTree
 
 from geograd.common.aliases import Array
+from geograd.gp.fields.field import Field
 from geograd.gp.numerics import moments
+from geograd.gp.numerics.interpolation import interpolator
 from geograd.gp.numerics.partition import partition, split_by
+from geograd.gp.solvers.banded import BandedSolver
+from geograd.gp.solvers.dense import DENSE_SITES, DRAW_JITTER
 
 AT_ONCE = 400
 """Up to this many places within reach of each other are drawn in one exact step."""
@@ -24,11 +32,14 @@ def correlated_normals(
     rng: np.random.Generator,
     reach: float,
 ) -> Array:
-    """Normals (places, 3, draws) that `moments.roots` turns into joint deviations.
+    """Normals (places, 3, draws) that `moments.roots` turns into joint errors.
 
     `covariance` gives the joint covariance of the places with the numbers that it is passed, if
-    they span no more than three times `reach`. Places are drawn in compact blocks, each given the
-    nearest places drawn before it.
+    they span no more than three times `reach`. This is sequential Gaussian simulation, by compact
+    blocks B, each given the nearest places G that were drawn before it. With the Cholesky factor L
+    of the correlations of (G, B), and fresh normals e,
+
+        normals[B] = L[B, G] L[G, G]^-1 normals[G] + L[B, B] e.
     """
     normals = np.empty((len(places), 3, draws))
     done = np.zeros(len(places), bool)
@@ -65,13 +76,13 @@ def _correlation_factor(covariance: Array) -> Array:
     """The Cholesky factor of the covariance once each place's own block is whitened."""
     count = len(covariance) // 3
     blocks, each = covariance.reshape(count, 3, count, 3), np.arange(count)
-    local = blocks[each, :, each]
+    own = blocks[each, :, each]
     # A value observed without noise has no variance left to whiten, only rounding error.
-    sd = np.sqrt(np.abs(local.diagonal(axis1=1, axis2=2)) + 1e-280)
-    lowest = np.linalg.eigvalsh(local / sd[:, :, None] / sd[:, None, :])[:, :1]
-    local += np.eye(3) * (sd**2 * np.maximum(1e-9 - 2 * lowest, 0))[:, None]
-    blocks[each, :, each] = local
-    inverse = np.linalg.inv(moments.roots(moments.pack(np.empty((count, 3, 0)), local)))
+    sd = np.sqrt(np.abs(own.diagonal(axis1=1, axis2=2)) + 1e-280)
+    lowest = np.linalg.eigvalsh(own / sd[:, :, None] / sd[:, None, :])[:, :1]
+    own += np.eye(3) * (sd**2 * np.maximum(1e-9 - 2 * lowest, 0))[:, None]
+    blocks[each, :, each] = own
+    inverse = np.linalg.inv(moments.roots(own.mT))
     half = (inverse @ blocks.reshape(count, 3, -1)).reshape(3 * count, -1)
     white = (inverse @ half.T.reshape(count, 3, -1)).reshape(3 * count, -1)
     for jitter in (1e-8, 1e-5, 1e-2):
@@ -82,3 +93,58 @@ def _correlation_factor(covariance: Array) -> Array:
     values, vectors = np.linalg.eigh(white)
     mended = (vectors * np.maximum(values, 1e-6)) @ vectors.T
     return np.linalg.cholesky(mended) / np.sqrt(mended.diagonal())[:, None]
+
+
+def joint_values(field: Field, xy: Array, rng: np.random.Generator) -> Array:
+    """One draw of w in each member of the ensemble: (places, members).
+
+    Every member has its own mean and sd, and the correlations of the central component. The errors
+    come in opposite pairs. They are joint over all places on a lattice, and otherwise within
+    compact blocks.
+    """
+    components, _, each = field.loadings.shape
+    pairs = components * each // 2
+    if field.lattice is not None:
+        table, errors = field.moments(xy), _lattice_errors(field, xy, pairs, rng)
+    else:
+        table, errors = _kriged_errors(field, xy, pairs, rng)
+    mean = moments.means(table)[:, :, 0].transpose(1, 0, 2) @ field.loadings
+    sd = np.sqrt(moments.variances(table)[..., 0])
+    ratio = (sd / np.maximum(sd[:, [field.central]], 1e-150)).clip(max=3).repeat(each, axis=1)
+    errors = np.stack([errors, -errors], axis=-1).reshape(len(xy), -1)
+    return mean.transpose(1, 0, 2).reshape(len(xy), -1) + ratio * errors
+
+
+def _lattice_errors(field: Field, xy: Array, count: int, rng: np.random.Generator) -> Array:
+    """Exact draws at the nodes, from the banded posterior, interpolated to (places, count)."""
+    lattice, central = field.lattice, field.central
+    assert lattice is not None
+    solver = BandedSolver(lattice.nodes, lattice)
+    process = solver.condition(field.kernels[central], 1 / field.noise[central])
+    spread = interpolator(lattice.index(xy), lattice.shape, 3)
+    # A few at a time, since a lattice may have a quarter of a million nodes.
+    sizes = [len(part) for part in np.array_split(np.arange(count), 1 + solver.size // 30_000)]
+    whites = (rng.standard_normal((size, solver.size)) for size in sizes)
+    return np.hstack([spread @ solver.unstacked(process.apply_root(white)).T for white in whites])
+
+
+def _kriged_errors(
+    field: Field, xy: Array, count: int, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """The table of moments and the errors (places, count), from one kriging for each block."""
+    kriging, components = field.scattered, range(len(field.kernels))
+    table = np.empty((len(xy), len(components), 3 * field.values.shape[-1] + 6))
+    errors = np.empty((len(xy), count))
+    # Among many sites, one kriging takes nearly every site singly across a block of half as many.
+    for rows in partition(xy, DENSE_SITES if kriging.exact else DENSE_SITES // 2).groups:
+        block = xy[rows]
+        for component in components:
+            kriged = kriging.conditioned(block, component)
+            table[rows, component] = kriged.moments(block)
+            if component == field.central:
+                v, kernel = kriged.whitened_covariance(block)[:, 0], kriged.kernel
+                covariance = kernel.between(block, block) - v @ v.T
+                covariance += DRAW_JITTER * kernel.sigma2 * np.eye(len(block))
+                white = rng.standard_normal((len(rows), count))
+                errors[rows] = np.linalg.cholesky(covariance) @ white
+    return table, errors

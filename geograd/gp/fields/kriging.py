@@ -8,7 +8,7 @@ import shapely
 
 from geograd.common.aliases import Array
 from geograd.common.threads import imap
-from geograd.gp.fields.averages import DeclusteredAverages, PlainAverages
+from geograd.gp.fields.distant_sites import DeclusteredMeans, PrecisionMeans
 from geograd.gp.kernels import Kernel
 from geograd.gp.kernels.composed import Summed
 from geograd.gp.numerics import lapack, moments
@@ -16,7 +16,7 @@ from geograd.gp.numerics.partition import GroupTree, partition, split_by
 from geograd.gp.solvers.base import JITTER, Observations
 from geograd.gp.solvers.dense import DENSE_SITES
 
-_TILE, _SEEN, _OVERLAP = 128, 448, 0.1
+_TILE, _GROUPS, _OVERLAP = 128, 448, 0.1
 """A tile's own sites, the sites and groups that it sees, and the share of its side that it lends
 to each neighbour. These keep gradients within a tenth of an sd of exact kriging, with no seams."""
 _GAP = 2.0
@@ -26,7 +26,7 @@ _TARGETS = 192
 
 
 @dataclass(frozen=True)
-class _Faded(Summed):
+class _Attenuated(Summed):
     """Between targets and sites that each see only some share of each range."""
 
     shares: Array = field(compare=False)
@@ -47,7 +47,12 @@ class _Faded(Summed):
 
 
 class Kriged:
-    """Exact conditioning on one set of observations.
+    """Simple kriging: exact conditioning on one set of observations y (sites, columns).
+
+    This is Algorithm 2.1 of Rasmussen and Williams (2006), with the gradient among the targets:
+
+        L L' = K(sites, sites) + diag(noise),    V = K(targets, sites) L^-T,
+        mean = V L^-1 y,    covariance = K(targets, targets) - V V'.
 
     With `shares` (ranges, sites), each observation is of the ranges' fields in those proportions.
     """
@@ -56,10 +61,10 @@ class Kriged:
         self.kernel, self._sites, count = kernel, data.sites, len(data.sites)
         distances, parts = kernel.distances(data.sites), kernel.isotropic.parts
         if shares is None:
-            self._seeing, above, variance = kernel, kernel(distances), np.array(kernel.sigma2)
+            self._cross_kernel, above, variance = kernel, kernel(distances), np.array(kernel.sigma2)
         else:
-            self._seeing, pairs = (
-                kernel.stretch(_Faded(parts, shares)),
+            self._cross_kernel, pairs = (
+                kernel.stretch(_Attenuated(parts, shares)),
                 ~np.tri(count, dtype=bool),
             )
             above = np.zeros(len(distances))
@@ -71,34 +76,35 @@ class Kriged:
         self._factor = lapack.cholesky(lapack.fill_above(covariance, above))
         self.white = lapack.whiten(np.array(data.values.T, float, order="C"), self._factor).T
 
-    def explained(self, targets: Array) -> Array:
-        """Whitened covariances with the data: (targets, 3, sites)."""
-        return lapack.whiten(self._seeing.cross_covariance(targets, self._sites), self._factor)
+    def whitened_covariance(self, targets: Array) -> Array:
+        """V: (targets, 3, sites)."""
+        return lapack.whiten(
+            self._cross_kernel.cross_covariance(targets, self._sites), self._factor
+        )
 
     def moments(self, targets: Array) -> Array:
+        """A row of `geograd.gp.numerics.moments` for each target."""
         parts = []
         for start in range(0, len(targets), _TARGETS):
-            explained = self.explained(targets[start : start + _TARGETS])
-            covariance = self.kernel.point_covariance - np.vecdot(
-                explained[:, :, None], explained[:, None]
-            )
-            parts.append(moments.pack(_times(explained, self.white), covariance))
+            v = self.whitened_covariance(targets[start : start + _TARGETS])
+            covariance = self.kernel.point_covariance - np.vecdot(v[:, :, None], v[:, None])
+            parts.append(moments.pack(_times(v, self.white), covariance))
         return np.concatenate(parts)
 
     def values(self, targets: Array) -> Array:
         """The moments of w alone: a mean for each column of data, then the variance."""
         parts = []
         for start in range(0, len(targets), 3 * _TARGETS):
-            seen = self._seeing.between(targets[start : start + 3 * _TARGETS], self._sites)
-            explained = lapack.whiten(seen, self._factor)
-            variance = self.kernel.sigma2 - np.vecdot(explained, explained)
-            parts.append(np.column_stack([explained @ self.white, variance]))
+            cross = self._cross_kernel.between(targets[start : start + 3 * _TARGETS], self._sites)
+            v = lapack.whiten(cross, self._factor)
+            variance = self.kernel.sigma2 - np.vecdot(v, v)
+            parts.append(np.column_stack([v @ self.white, variance]))
         return np.concatenate(parts)
 
     def covariance(self, targets: Array) -> Array:
         """The joint covariance of (w, w_x, w_y), three rows to a target."""
-        explained = self.explained(targets).reshape(3 * len(targets), -1)
-        return self.kernel.joint_covariance(targets) - explained @ explained.T
+        v = self.whitened_covariance(targets).reshape(3 * len(targets), -1)
+        return self.kernel.joint_covariance(targets) - v @ v.T
 
 
 def _times(stack: Array, matrix: Array) -> Array:
@@ -107,7 +113,10 @@ def _times(stack: Array, matrix: Array) -> Array:
 
 
 class Kriging:
-    """Exact for few sites. For many, overlapping tiles each see the far sites as averages.
+    """Kriging in each component of a mixture: exact for few sites, and local for many.
+
+    Many sites are cut into overlapping tiles. Each tile is conditioned on the sites near it and on
+    the means of ever larger groups of those farther off, and the tiles' moments are blended.
 
     `noise` is (components, sites) and `values` is (components, sites, columns).
     """
@@ -118,32 +127,33 @@ class Kriging:
         self._kernels, self.sites, self._noise, self._values = kernels, sites, noise, values
         self.exact = len(sites) <= DENSE_SITES
         self.reach = np.inf
-        """The side of the largest box that `seen_from` sees in full detail."""
+        """The side of the largest box for which `conditioned` takes each site singly."""
         self._whole: dict[int, Kriged] = {}
         if self.exact:
             return
         self._tree = GroupTree(sites)
         is_summed = len(kernels[0].parts) > 1
-        averages = DeclusteredAverages if is_summed else PlainAverages
-        self._averages = [
-            averages(kernel, Observations(sites, variance, columns), self._tree)
+        means = DeclusteredMeans if is_summed else PrecisionMeans
+        self._group_means = [
+            means(kernel, Observations(sites, variance, columns), self._tree)
             for kernel, variance, columns in zip(kernels, noise, values, strict=True)
         ]
         boxes = partition(sites, _TILE).boxes
         self.reach = float(np.median((boxes[:, 2:] - boxes[:, :2]).max(axis=1))) or np.inf
-        self._budgets = np.full(len(boxes), _SEEN)
+        self._budgets = np.full(len(boxes), _GROUPS)
         if is_summed:
             # A long range carries across a gap from all its edges, which takes more to describe.
             sides = (boxes[:, 2:] - boxes[:, :2]).max(axis=1)
-            self._budgets[sides > _GAP * self.reach] = 2 * _SEEN
+            self._budgets[sides > _GAP * self.reach] = 2 * _GROUPS
         self._limits = boxes[:, :2].min(axis=0), boxes[:, 2:].max(axis=0)
         self._margins = _OVERLAP * np.maximum(boxes[:, 2:] - boxes[:, :2], 1e-9 * np.ptp(sites))
         self._boxes = boxes + np.hstack([-self._margins, self._margins])
 
-    def seen_from(self, box: Array, component: int) -> Kriged:
-        """The conditioning that serves the targets in a box."""
+    def conditioned(self, targets: Array, component: int) -> Kriged:
+        """One conditioning that serves all of some nearby targets."""
         if not self.exact:
-            return self._averaged(self._tree.groups(box, 2 * _SEEN), component)
+            box = np.concatenate([targets.min(axis=0), targets.max(axis=0)])
+            return self._given_groups(self._tree.groups(box, 2 * _GROUPS), component)
         if component not in self._whole:
             data = Observations(self.sites, self._noise[component], self._values[component])
             self._whole[component] = Kriged(self._kernels[component], data)
@@ -167,7 +177,7 @@ class Kriging:
     ) -> Array:
         table = np.zeros((len(targets), len(components), width))
         if self.exact:
-            parts = imap(lambda k: rows(self.seen_from(targets, k), targets), components)
+            parts = imap(lambda k: rows(self.conditioned(targets, k), targets), components)
             for position, part in enumerate(parts):
                 table[:, position] = part
             return table
@@ -177,7 +187,9 @@ class Kriging:
             number = tile[pairs[0]]
             groups = self._tree.groups(self._boxes[number], self._budgets[number])
             places = targets[target[pairs]]
-            return pairs, np.stack([rows(self._averaged(groups, k), places) for k in components], 1)
+            return pairs, np.stack(
+                [rows(self._given_groups(groups, k), places) for k in components], 1
+            )
 
         for pairs, part in imap(krige, split_by(tile)):
             table[target[pairs]] += weight[pairs, None, None] * part
@@ -192,5 +204,5 @@ class Kriging:
         weight = (ramp * ramp * (3 - 2 * ramp)).prod(axis=1)
         return target, tile, weight / np.bincount(target, weight)[target]
 
-    def _averaged(self, groups: Array, component: int) -> Kriged:
-        return Kriged(self._kernels[component], *self._averages[component](groups))
+    def _given_groups(self, groups: Array, component: int) -> Kriged:
+        return Kriged(self._kernels[component], *self._group_means[component](groups))

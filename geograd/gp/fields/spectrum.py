@@ -1,11 +1,17 @@
-"""Variances of Gaussian-weighted averages of a process, from its spectrum.
+"""Variances of Gaussian-weighted averages of a stationary process, from its spectrum.
 
-These hold where the data are spread evenly and the ground has no edge nearby. They supply the
-detail that is too fine for a lattice, and all of the small error that a raster leaves.
+With spectral density S, and data of precision p per cell spread evenly, the posterior error has the
+density ``S / (1 + p S)`` (the Wiener filter). A weighted sum whose weights have the transform H
+then has the variance
 
-Places are (row, column) in cells, and frequencies are in radians per cell. The *parts* of an
-average are its value, its slopes along a row and down a column, and optionally its three *bends*:
-the derivatives of those slopes, as in `ORDERS`.
+    integral of |H(k)|^2 S(k) / (1 + p S(k)) dk / (2 pi)^2.
+
+That holds far from the edge of the study area, and each routine also gives what an edge adds. They
+supply the variation that is too fine for a lattice, and all of the small error of a raster.
+
+Places are (row, column) in cells, and frequencies k are in radians per cell. The *parts* of an
+average are its value, its slopes along a row and down a column, and optionally its three second
+derivatives, in the order of `ORDERS`.
 """
 
 from dataclasses import dataclass
@@ -32,14 +38,14 @@ _FREQUENCIES = 32
 
 
 @dataclass(frozen=True)
-class OnCells:
+class GridKernel:
     """A kernel on a grid. `steps` are the moves in the plane that a row and a column make."""
 
     kernel: Kernel
     steps: tuple[tuple[float, float], tuple[float, float]] = ((1.0, 0.0), (0.0, 1.0))
 
     @classmethod
-    def of(cls, kernel: Kernel, steps: Array) -> "OnCells":
+    def of(cls, kernel: Kernel, steps: Array) -> "GridKernel":
         (a, b), (c, d) = steps.tolist()
         return cls(kernel, ((a, b), (c, d)))
 
@@ -63,15 +69,16 @@ class OnCells:
         """For each range, the matrix that is ``phi**2`` times the identity when it is isotropic."""
         steps = np.array(self.steps)
         return [
-            steps
-            @ part.point_covariance[1:, 1:]
-            @ steps.T
-            * (2 * (part.smoothness - 1) / part.sigma2)
-            for part in self.kernel.parts
+            2 * (k.smoothness - 1) / k.sigma2 * steps @ k.point_covariance[1:, 1:] @ steps.T
+            for k in self.kernel.parts
         ]
 
     def spectrum(self, down: Array, across: Array) -> Array:
-        """The Matérn density, scaled so that white noise of variance v in each cell has v."""
+        """The Matérn density, scaled so that white noise of variance v in each cell has v.
+
+        With D from `decays`, it is the sum over the ranges of
+        ``4 pi nu sigma2 / sqrt(det D) (1 + k' D^-1 k) ^ (-nu - 1)``.
+        """
         total = np.zeros(np.broadcast_shapes(down.shape, across.shape))
         for part, ((a, b), (_, d)) in zip(self.kernel.parts, self.decays, strict=True):
             determinant, nu = a * d - b * b, part.smoothness
@@ -79,7 +86,7 @@ class OnCells:
             total += 4 * np.pi * nu * part.sigma2 / np.sqrt(determinant) * (1 + square) ** (-nu - 1)
         return total
 
-    def beyond(self, limits: Array) -> Array:
+    def variances_beyond(self, limits: Array) -> Array:
         """The variances of the value and the two slopes in the frequencies outside a box."""
         # Rings that each are a quarter larger than the last, each sampled at 32 places.
         radii, along = 1.25 ** (np.arange(80) + 0.5), (np.arange(16) - 7.5) / 8
@@ -88,21 +95,6 @@ class OnCells:
         areas = np.log(1.25) * radii[:, None] ** 2 * limits.prod() / 4 / (2 * np.pi) ** 2
         power = self.spectrum(down, across) * areas
         return np.array([power.sum(), (power * across**2).sum(), (power * down**2).sum()])
-
-
-def roots(covariance: Array) -> Array:
-    """Square roots of covariances (..., parts, parts), mending any that are slightly indefinite.
-
-    They are Cholesky factors with the slopes taken first, as for a point.
-    """
-    left, root = covariance.copy(), np.zeros(covariance.shape)
-    for column, part in enumerate([1, 2, 0, 3, 4, 5][: covariance.shape[-1]]):
-        limit = np.sqrt(left.diagonal(axis1=-2, axis2=-1).clip(min=0))
-        shares = (left[..., part] / np.maximum(limit[..., part, None], 1e-150)).clip(-limit, limit)
-        root[..., column] = shares
-        left -= shares[..., None] * shares[..., None, :]
-        left[..., part, :] = left[..., part] = 0
-    return root
 
 
 def per_metre(sizes: Array) -> Array:
@@ -129,7 +121,7 @@ def gaussian_slope(offsets: Array, sd: Array | float) -> Array:
     return gaussian(offsets, sd) * offsets / variance
 
 
-def concentration(sds: Array) -> float:
+def squared_weight_sum(sds: Array) -> float:
     """The sum of the squared weights far from any edge: one over the cells that they span."""
     weights = [gaussian(_offsets(sd), sd) for sd in sds]
     return float(np.prod([(along**2).sum() / along.sum() ** 2 for along in weights]))
@@ -144,32 +136,33 @@ def relative_change(sd: float) -> float:
 def near_edges(narrowing: Array) -> Array:
     """Factors (places, 6) for the sds of the parts, where an edge cuts the weights short.
 
-    Such weights change less as the place moves, so the bends take up less of any rough error.
-    `narrowing` (places, 2) is what is left of the relative mean square of that change, along a row
-    and down a column.
+    Such weights change less as the place moves, so the second derivatives take up less of any
+    rough error. `narrowing` (places, 2) is what is left of the relative mean square of that change,
+    along a row and down a column.
     """
     across, down = narrowing.clip(0, 2).T
     return np.sqrt(np.column_stack([np.ones((len(down), 3)), across, down, (across + down) / 2]))
 
 
-class Leftover(NamedTuple):
+class AverageError(NamedTuple):
     """Covariances (..., parts, parts) of an average far from any edge, and what an edge adds.
 
-    The average of a slope holds the values along the edge of the ground. So the variance of each
-    of the two slopes grows by `edge` (..., 2) times the squared weights of the cells on the edge.
+    The average of a slope holds the values along the edge of the study area (by the divergence
+    theorem). So the variance of each slope grows by `edge` (..., 2) times the squared weights of
+    the cells on the edge.
     """
 
     inside: Array
     edge: Array
 
 
-def unresolved(kernel: OnCells, sds: Array, precision: Array) -> Array:
+def posterior_variances(kernel: GridKernel, sds: Array, precision: Array) -> Array:
     """Variances given data of each `precision` per cell: (3, precisions).
 
     They are those of the averaged value, of the averaged gradient (both slopes together), and of
     the value along an edge: the part that is too fine to be averaged away across it.
     """
-    band = _Band(sds, np.inf)
+    band = _FrequencyGrid(sds, np.inf)
     power = kernel.spectrum(band.down, band.across)
     passed = band.areas * np.exp(-((band.down * sds[0]) ** 2) - (band.across * sds[1]) ** 2)
     weights = np.array([passed, passed * (band.down**2 + band.across**2)])
@@ -180,17 +173,17 @@ def unresolved(kernel: OnCells, sds: Array, precision: Array) -> Array:
 
 
 def missed_by_lattice(
-    kernel: OnCells, sds: Array, lattice_sds: Array, spacing: Array, precision: Array
-) -> Leftover:
-    """What an average over cells holds and its stand-in on a lattice lacks, for each precision.
+    kernel: GridKernel, sds: Array, lattice_sds: Array, spacing: Array, precision: Array
+) -> AverageError:
+    """The covariance of an average over cells, less that of a sum over a lattice, by precision.
 
-    The stand-in has weights of `lattice_sds`, on nodes `spacing` cells apart.
+    The sum has weights of `lattice_sds`, on nodes `spacing` cells apart.
     """
-    band = _Band(sds, np.pi)
+    band = _FrequencyGrid(sds, np.pi)
     precision = precision[:, None, None]
     power = kernel.spectrum(*band.aliases)
     power = power / (1 + precision * power)
-    on_cells = band.averaged(band.folded(power, kernel))
+    on_cells = band.averaged(band.aliased(power, kernel))
     frequencies = band.aliases.reshape(2, -1).T
     gains = (frequencies[:, None] ** ORDERS).prod(axis=-1) * _SIGNS
     gains *= np.exp(-((frequencies * lattice_sds) ** 2).sum(axis=-1) / 2)[:, None]
@@ -204,20 +197,24 @@ def missed_by_lattice(
         across_edge = across_edge[across_edge < np.pi]
         line = kernel.spectrum(*np.outer(np.eye(2)[axis], across_edge))
         edge.append(line / (1 + precision[:, 0] * line) @ across_edge * np.log(1.25) / np.pi)
-    return Leftover(on_cells - on_lattice, np.column_stack(edge))
+    return AverageError(on_cells - on_lattice, np.column_stack(edge))
 
 
-def raster_error(kernel: OnCells, noise: float, sds: Array) -> tuple[Leftover, Array]:
-    """The error of an average given a value in every cell, and the three variances at a cell."""
+def raster_error(kernel: GridKernel, noise: float, sds: Array) -> tuple[AverageError, Array]:
+    """The error of an average given a value in every cell, and the three variances at a cell.
 
-    def errors(band: _Band) -> Array:
-        folded = band.folded(kernel.spectrum(*band.aliases), kernel)
-        with_data, total = folded[:, 0], folded[:, 0, :1] + noise
-        error = folded - with_data[:, :, None] * (with_data / total)[:, None]
+    At each frequency, the value and slopes have the aliased 3 x 3 spectrum F. Conditioning on the
+    noisy values leaves ``F - F[:, 0] F[0, :] / (F[0, 0] + noise)``.
+    """
+
+    def errors(band: _FrequencyGrid) -> Array:
+        aliased = band.aliased(kernel.spectrum(*band.aliases), kernel)
+        with_data, total = aliased[:, 0], aliased[:, 0, :1] + noise
+        error = aliased - with_data[:, :, None] * (with_data / total)[:, None]
         error[:, 0] = error[:, :, 0] = with_data * noise / total
         return error
 
-    whole, narrow = _Band(np.full(2, 0.1), np.pi), _Band(sds, np.pi)
+    whole, narrow = _FrequencyGrid(np.full(2, 0.1), np.pi), _FrequencyGrid(sds, np.pi)
     everywhere = errors(whole)
     square = everywhere.reshape(_FREQUENCIES, _FREQUENCIES, 3, 3)
     middle, areas = _FREQUENCIES // 2, whole.areas.reshape(_FREQUENCIES, -1).sum(axis=0)
@@ -228,11 +225,11 @@ def raster_error(kernel: OnCells, noise: float, sds: Array) -> tuple[Leftover, A
         for part, line in ((1, square[middle]), (2, square[:, middle]))
     ]
     at_cell = whole.areas @ everywhere.diagonal(axis1=1, axis2=2)
-    return Leftover(narrow.averaged(errors(narrow)), np.array(edge)), at_cell
+    return AverageError(narrow.averaged(errors(narrow)), np.array(edge)), at_cell
 
 
 # A derivative multiplies a wave by i as well as by its frequency. Taking the i out keeps all real:
-# bends change sign, and slopes are uncorrelated with the other parts.
+# second derivatives change sign, and slopes are uncorrelated with the other parts.
 _SIGNS = np.array([1, 1, 1, -1, -1, -1])
 _SAME_PARITY = ORDERS.sum(axis=1)[:, None] % 2 == ORDERS.sum(axis=1) % 2
 _SHIFTS = 2 * np.pi * (np.indices((3, 3)).reshape(2, -1, 1) - 1)
@@ -242,7 +239,7 @@ def _offsets(sd: float) -> Array:
     return np.arange(-np.ceil(REACH * sd), np.ceil(REACH * sd) + 1)
 
 
-class _Band:
+class _FrequencyGrid:
     """A quadrature over the frequencies, up to `highest`, that weights of some sds let pass."""
 
     def __init__(self, sds: Array, highest: float) -> None:
@@ -256,13 +253,13 @@ class _Band:
         self.aliases = np.array([self.down, self.across])[:, None] + _SHIFTS
         """The frequencies that cannot be told from each on cells: (2, 9, frequencies)."""
 
-    def folded(self, power: Array, kernel: OnCells) -> Array:
+    def aliased(self, power: Array, kernel: GridKernel) -> Array:
         """The joint spectrum (..., frequencies, 3, 3) of the value and slopes at cell centres."""
         gains = np.stack([np.ones(self.aliases[0].shape), *self.aliases[::-1]], axis=-1)
         near = np.einsum("...af,afij->...fij", power, gains[..., None] * gains[..., None, :])
-        return near + np.diag(kernel.beyond(np.full(2, 3 * np.pi)))
+        return near + np.diag(kernel.variances_beyond(np.full(2, 3 * np.pi)))
 
-    def averaged(self, folded: Array) -> Array:
+    def averaged(self, aliased: Array) -> Array:
         """The covariance of all six parts of the average."""
         transfers = []
         for frequencies, sd in zip(self._axes, self._sds, strict=True):
@@ -276,5 +273,5 @@ class _Band:
         gains = np.zeros((len(level), 6, 3))
         gains[:, [0, 1, 2], [0, 1, 2]] = level[:, None]
         gains[:, [3, 4, 5, 5], [1, 2, 1, 2]] = -np.array([across, down, down / 2, across / 2]).T
-        weighted = (gains * self.areas[:, None, None]) @ folded
+        weighted = (gains * self.areas[:, None, None]) @ aliased
         return np.tensordot(weighted, gains, ([-3, -1], [0, 2])) * _SAME_PARITY

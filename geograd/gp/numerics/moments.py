@@ -36,23 +36,22 @@ def variances(table: Array) -> Array:
     return np.maximum(table[..., [-6, -3, -1]], 0)
 
 
-def roots(table: Array) -> Array:
-    """R (..., 3, 3) with ``R R'`` the covariance: its Cholesky factor in the order w_x, w_y, w.
+def roots(covariance: Array) -> Array:
+    """Roots L of covariances C = L L', both (..., parts, parts), with the value as part 0.
 
-    So each part of the gradient follows mostly one normal variate, which is well stratified. Where
-    rounding or interpolation made a covariance slightly indefinite, entries are clipped.
+    This is the Cholesky-Banachiewicz algorithm with the two slopes as the first pivots, so that
+    each slope follows mostly one normal variate, which is well stratified. An entry is clipped to
+    the variance that its row has left, which mends a C that rounding or interpolation made
+    slightly indefinite.
     """
-    ww, wx, wy, xx, xy, yy = np.moveaxis(table[..., -6:].astype(float), -1, 0)
-    root = np.zeros((*ww.shape, 3, 3))
-
-    def entry(covariance: Array, sd: Array, variance_left: Array) -> Array:
-        limit = np.sqrt(np.maximum(variance_left, 0))
-        return np.clip(covariance / np.maximum(sd, 1e-150), -limit, limit)
-
-    root[..., 1, 0] = a = np.sqrt(np.maximum(xx, 0))
-    root[..., 2, 0] = b = entry(xy, a, yy)
-    root[..., 2, 1] = c = np.sqrt(np.maximum(yy - b * b, 0))
-    root[..., 0, 0] = d = entry(wx, a, ww)
-    root[..., 0, 1] = e = entry(wy - b * d, c, ww - d * d)
-    root[..., 0, 2] = np.sqrt(np.maximum(ww - d * d - e * e, 0))
-    return root
+    entries = np.moveaxis(covariance.astype(float, copy=False), (-2, -1), (0, 1))
+    order, root = [1, 2, 0, *range(3, len(entries))], np.zeros(entries.shape)
+    for rank, row in enumerate(order):
+        left = np.maximum(entries[row, row], 0)
+        for column, pivot in enumerate(order[:rank]):
+            rest = entries[row, pivot] - sum(root[row, k] * root[pivot, k] for k in range(column))
+            limit = np.sqrt(left)
+            root[row, column] = (rest / np.maximum(root[pivot, column], 1e-150)).clip(-limit, limit)
+            left = np.maximum(left - root[row, column] ** 2, 0)
+        root[row, rank] = np.sqrt(left)
+    return np.moveaxis(root, (0, 1), (-2, -1))

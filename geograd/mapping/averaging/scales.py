@@ -10,9 +10,8 @@ from scipy import special
 from geograd.common.aliases import Array
 from geograd.common.errors import GeogradError
 from geograd.fitting.analysis import Analysis
-from geograd.fitting.surfaces import RasterSurface, Surface
-from geograd.gp.fields.spectrum import OnCells, unresolved
-from geograd.mapping.averaging.sites import data_precision, summary_of
+from geograd.geo.places import Places
+from geograd.gp.fields.spectrum import GridKernel, posterior_variances
 
 SDS_PER_SCALE = float(np.sqrt(8 * np.log(2)))
 """A Gaussian's width at half its height, in sds."""
@@ -21,7 +20,7 @@ _UNRESOLVED = 0.2
 """The share of the gradient's variance that may stay unknown. Its error is under half its size."""
 
 _PLACES = 0.8
-"""The share of the sampled places at which that must hold. A pattern's thin ground counts too."""
+"""The share of the sampled places at which that must hold. A pattern's sparse parts count too."""
 
 _ACROSS = 4
 """The automatic scale fits at least this often across the map, so that there is still a map."""
@@ -99,45 +98,35 @@ def _sides(analysis: Analysis) -> Array:
 class _UnknownShare:
     """The share of the variance of Z's averaged gradient that is unknown, as a function of scale.
 
-    For a raster alone it is that of X.
+    The surfaces are independent, so each variance is a sum over them: that of the response's field,
+    and each input's times its mean squared effect. For a raster alone it is that of X.
     """
 
     def __init__(self, analysis: Analysis) -> None:
-        main = analysis.response or analysis.covariate
-        assert main is not None
-        self._places = np.zeros((1, 2))
+        xy, factors = np.zeros((1, 2)), {"covariate": 1.0}
         if analysis.response is not None:
-            self._places = summary_of(analysis.response.posterior.field).probes[::2]
-        self._main, self._covariate = self._seen(main), None
-        if analysis.response is not None and analysis.covariate is not None:
-            self._covariate, count = self._seen(analysis.covariate), len(self._places)
-            # Values of X across its sampled spread stand in for those at the places, in a
-            # scrambled order. So no raster is read.
-            levels = (0.5 + np.arange(count) * 27 % count) / count
-            spread = analysis.attrs["covariate_sd"] * special.ndtri(levels)
-            columns = analysis.trend.effects(
-                "covariate", analysis.covariate_mean + spread, self._places
-            )
-            effects = columns @ analysis.response.posterior.ensemble.mean(axis=0)
-            # Pooled, since the level top of a well-known hump is not unresolved ground.
-            self._squared_effect = np.mean(effects**2)
-
-    def _seen(self, surface: Surface) -> tuple[OnCells, Array]:
-        """The kernel, and the precision per unit area of no data and of those at each place."""
-        if isinstance(surface, RasterSurface):
-            stencil = surface.stencil
-            kernel, area = OnCells(stencil.kernel), np.prod(stencil.spacing)
-            unseen = kernel.spectrum(np.array([np.pi / max(stencil.spacing)]), np.zeros(1))
-            return kernel, np.r_[0, 1 / (stencil.noise * area + unseen)]
-        field = surface.posterior.field
-        precision = data_precision(field, self._places)
-        return OnCells(field.kernels[field.central]), np.r_[0, precision]
+            xy = analysis.response.posterior.field.density.probes[::2]
+            inputs = {name: _squared_effect(analysis, name, xy) for name in analysis.trend.inputs}
+            factors = {"response": 1.0, **inputs}
+        self._surfaces = [(f, *analysis.surfaces[n].data_precision(xy)) for n, f in factors.items()]
 
     def __call__(self, scale: float) -> float:
-        sds = np.full(2, scale / SDS_PER_SCALE)
-        total, unknown = np.split(unresolved(self._main[0], sds, self._main[1])[1], [1])
-        if self._covariate is not None:
-            of_x, left = np.split(unresolved(self._covariate[0], sds, self._covariate[1])[1], [1])
-            total = total + self._squared_effect * of_x
-            unknown = unknown + self._squared_effect * left
-        return float(np.quantile(unknown / total, _PLACES))
+        sds, prior, posterior = np.full(2, scale / SDS_PER_SCALE), np.zeros(1), np.zeros(1)
+        for factor, kernel, precision in self._surfaces:
+            slopes = factor * posterior_variances(GridKernel(kernel), sds, np.r_[0, precision])[1]
+            prior, posterior = prior + slopes[0], posterior + slopes[1:]
+        return float(np.quantile(posterior / prior, _PLACES))
+
+
+def _squared_effect(analysis: Analysis, name: str, xy: Array) -> float:
+    """Pooled over places in the plane, since the level top of a well-known hump is resolved."""
+    if name == "covariate" and (sd := analysis.metadata.covariate_sd) is not None:
+        # Values across its sampled spread, in a scrambled order, spare reading a raster.
+        levels = (0.5 + np.arange(len(xy)) * 27 % len(xy)) / len(xy)
+        x = analysis.covariate_mean + sd * special.ndtri(levels)
+    else:
+        places = Places(analysis.frame, analysis.frame.to_map(xy))
+        valid = analysis.inputs[name].valid(places)
+        x, xy = analysis.inputs[name].values_at(places.only(valid)), xy[valid]
+    coefficients = analysis.surfaces["response"].posterior.ensemble.mean(axis=0)
+    return float(np.mean((analysis.trend.effects(name, x, xy) @ coefficients) ** 2))

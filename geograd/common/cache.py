@@ -1,4 +1,4 @@
-"""Working tables that neighbouring blocks of a map share, within a bound on memory."""
+"""A cache of arrays that threads share, within a bound on memory."""
 
 import threading
 from collections import OrderedDict
@@ -8,20 +8,20 @@ from typing import Any, TypeVar
 Table = TypeVar("Table")
 
 
-class Kept:
+class LruCache:
     """Drops the least recently used tables beyond `limit` bytes. It pickles and copies as empty."""
 
     def __init__(self, limit: float) -> None:
         self._limit, self._bytes, self._lock = limit, 0, threading.Lock()
         self._tables: OrderedDict[Hashable, tuple[Any, int]] = OrderedDict()
         self._making: dict[Hashable, threading.Lock] = {}
-        self.given: dict[Any, Any] = {}
-        """Tables that were made elsewhere, and cannot be made again here. They are all kept."""
+        self.pinned: dict[Any, Any] = {}
+        """Tables that were made elsewhere and cannot be made again here, so none is dropped."""
 
     def get(self, key: Hashable, make: Callable[..., Table], *arguments: Any) -> Table:
         """``make(*arguments)``, made at most once however many threads want it at the same time."""
-        if key in self.given:
-            return self.given[key]
+        if key in self.pinned:
+            return self.pinned[key]
         with self._lock:
             making = self._making.setdefault(key, threading.Lock())
         with making:
@@ -41,7 +41,7 @@ class Kept:
             return table
 
     def __reduce__(self) -> tuple[type, tuple[float]]:
-        return Kept, (self._limit,)
+        return LruCache, (self._limit,)
 
 
 def _size(table: Any) -> int:

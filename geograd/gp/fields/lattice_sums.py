@@ -1,4 +1,9 @@
-"""Posterior covariances of weighted sums of a process over the nodes of a small lattice."""
+"""Posterior covariances of weighted sums of a process over the nodes of a small lattice.
+
+For weights A (sums, nodes), the sums ``A w`` have the covariance ``A C A'``, where C is that of w
+at the nodes given the data. Neither solver forms C. `each` gives the blocks of single places, and
+`joint` the whole.
+"""
 
 from typing import NamedTuple
 
@@ -6,7 +11,7 @@ import numpy as np
 from scipy import fft, sparse
 
 from geograd.common.aliases import Array
-from geograd.gp.fields.spectrum import OnCells
+from geograd.gp.fields.spectrum import GridKernel
 from geograd.gp.numerics import lapack
 from geograd.gp.numerics.interpolation import interpolator
 from geograd.gp.numerics.partition import split_by
@@ -38,13 +43,16 @@ class Patches(NamedTuple):
 
 
 class DenseSums:
-    """Exact, for few sites. The kernel's cells are the lattice's, and `sites` are given in them."""
+    """Exact, for few sites: ``A K A' - V V'``, with V from `_whitened` and ``A K A'`` by FFT.
 
-    def __init__(self, kernel: OnCells, sites: Array, factor: Array) -> None:
+    The kernel's cells are the lattice's, and `sites` are given in them.
+    """
+
+    def __init__(self, kernel: GridKernel, sites: Array, factor: Array) -> None:
         self._kernel, self._sites, self._factor = kernel, sites, factor
 
     @staticmethod
-    def factorised(kernel: OnCells, sites: Array, noise: Array) -> Array:
+    def factorised(kernel: GridKernel, sites: Array, noise: Array) -> Array:
         """The Cholesky factor of the data's covariance, which a shift of the sites leaves alone."""
         covariance = kernel.between(sites, sites)
         covariance.flat[:: len(sites) + 1] += noise + JITTER * kernel.sigma2
@@ -57,18 +65,18 @@ class DenseSums:
         # Parseval's identity. Half of the frequencies stand for their mirror images too.
         power[:, 1 : (size[1] + 1) // 2] *= 2
         prior = (waves * (power.repeat(2) / np.prod(size))) @ waves.mT
-        explained = self._explained(patches)
-        return prior - explained @ explained.mT
+        whitened = self._whitened(patches)
+        return prior - whitened @ whitened.mT
 
-    def among(self, patches: Patches) -> Array:
+    def joint(self, patches: Patches) -> Array:
         """The covariance of all parts at all places."""
         (size, power), weights = self._power(patches.shape), patches.whole
         spread = np.empty_like(weights)
         for row, target in zip(weights.reshape(-1, *patches.shape), spread, strict=True):
             convolved = fft.irfft2(fft.rfft2(row, size) * power, size)
             target[:] = convolved[: patches.shape[0], : patches.shape[1]].ravel()
-        explained = self._explained(patches).reshape(len(weights), -1)
-        return weights @ spread.T - explained @ explained.T
+        whitened = self._whitened(patches).reshape(len(weights), -1)
+        return weights @ spread.T - whitened @ whitened.T
 
     def _power(self, shape: tuple[int, ...]) -> tuple[tuple[int, ...], Array]:
         """A torus on which a patch cannot meet itself, and the kernel's transform on it."""
@@ -77,23 +85,28 @@ class DenseSums:
         covariance = self._kernel.between(np.reshape(lags, (2, -1)).T, np.zeros((1, 2)))
         return size, fft.rfft2(covariance.reshape(size)).real.copy()
 
-    def _explained(self, patches: Patches) -> Array:
-        """Whitened covariances with the data: (places, parts, sites)."""
+    def _whitened(self, patches: Patches) -> Array:
+        """``V = A K(nodes, sites) L^-T``, for the data's factor L: (places, parts, sites)."""
         nodes = np.indices(patches.shape).reshape(2, -1).T
-        towards = self._kernel.between(nodes, self._sites).reshape(*patches.shape, -1)
+        cross = self._kernel.between(nodes, self._sites).reshape(*patches.shape, -1)
         count, parts, height, _ = patches.weights.shape
         result = np.empty((count, parts, len(self._sites)))
         for chosen in split_by(patches.corners[:, 0]):
             rows = slice(top := patches.corners[chosen[0], 0], top + height)
-            sums = patches.laid_out(chosen, rows) @ towards[rows].reshape(-1, len(self._sites))
+            sums = patches.laid_out(chosen, rows) @ cross[rows].reshape(-1, len(self._sites))
             result[chosen] = sums.reshape(len(chosen), parts, -1)
         return lapack.whiten(result, self._factor)
 
 
 class BandedSums:
-    """For many sites, all within the lattice: the process is held at its nodes alone."""
+    """For many sites, all within the lattice: ``(A R) (A R)'``, where ``C = R R'``.
 
-    def __init__(self, kernel: OnCells, sites: Array, noise: Array, shape: tuple[int, int]) -> None:
+    The process is held at the nodes alone, where its posterior precision is banded.
+    """
+
+    def __init__(
+        self, kernel: GridKernel, sites: Array, noise: Array, shape: tuple[int, int]
+    ) -> None:
         spread = interpolator(sites, shape, 4)
         data = sparse.triu(spread.T @ spread.multiply(1 / noise[:, None]), format="coo")
 
@@ -111,6 +124,6 @@ class BandedSums:
         )
         return white @ white.mT
 
-    def among(self, patches: Patches) -> Array:
+    def joint(self, patches: Patches) -> Array:
         white = self._factor.apply_root_transposed(patches.whole)
         return white @ white.T

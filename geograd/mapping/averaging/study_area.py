@@ -1,6 +1,6 @@
-"""The mapped ground, over which averages are taken: the valid cells of the analysis grid."""
+"""The study area, over which averages are taken: the valid cells of the analysis grid."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import product
@@ -9,13 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from geograd.common.aliases import Array
+from geograd.common.cache import LruCache
 from geograd.fitting.analysis import Analysis
 from geograd.geo.places import Places, cells_of
 from geograd.gp.numerics.interpolation import lagrange
-from geograd.mapping.averaging.kept import Kept
 
 MASK_SIDE = 256
-"""Which cells are valid is found, and kept at a bit each, in squares of this side."""
+"""Which cells are valid is found, and cached at a bit each, in squares of this side."""
 
 
 class Box(NamedTuple):
@@ -56,6 +56,17 @@ class Box(NamedTuple):
         """Where this box is in an array that holds `other`."""
         return tuple(map(slice, self.low - other.low, self.low - other.low + self.shape))
 
+    def assembled(self, tiles: Iterable[tuple["Box", Array]]) -> Array:
+        """Values (rows, columns, ...) over this box: the sum of those over one or more others."""
+        result = None
+        for tile, values in tiles:
+            if result is None:
+                result = np.zeros((*self.shape, *values.shape[2:]), values.dtype)
+            both = tile.cut_to(self)
+            result[both.within(self)] += values[both.within(tile)]
+        assert result is not None
+        return result
+
     def tiles(self, side: Array | int, whole: "Box") -> Iterator["Box"]:
         """Those that this box meets, of the tiles that `whole` is cut into."""
         met = self.cut_to(whole)
@@ -86,11 +97,11 @@ def along_both(down: Array, across: Array, values: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Ground:
+class StudyArea:
     """Positions on it are fractional (row, column), with the centres of cells at whole numbers."""
 
     analysis: Analysis
-    kept: Kept = field(default_factory=lambda: Kept(30e6))
+    cache: LruCache = field(default_factory=lambda: LruCache(30e6))
 
     @cached_property
     def extent(self) -> Box:
@@ -105,7 +116,7 @@ class Ground:
     def valid(self, box: Box) -> Array:
         valid = np.zeros(box.shape, bool)
         for tile in box.tiles(MASK_SIDE, self.extent):
-            bits = self.kept.get(tile, self.packed, tile)
+            bits = self.cache.get(tile, self.packed, tile)
             cells = np.unpackbits(bits, axis=1, count=tile.shape[1])
             both = tile.cut_to(box)
             valid[both.within(box)] = cells[both.within(tile)]

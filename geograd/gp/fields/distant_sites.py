@@ -1,4 +1,8 @@
-"""Groups of distant sites, each seen as one observation at its centre."""
+"""Groups of distant sites, each replaced by one observation at its centre, for kriging.
+
+The observation is a weighted mean of the group's values. Its noise is the variance of that mean,
+plus the variance of the difference between the field's mean over the group and its central value.
+"""
 
 from typing import NamedTuple
 
@@ -17,14 +21,14 @@ _SWEEPS = 40
 """The weights at the edge of a gap have all but stopped growing by then."""
 
 
-class Averaged(NamedTuple):
+class GroupMeans(NamedTuple):
     """Observations, and the share (ranges, groups) of each range's field that is in each."""
 
     data: Observations
     shares: Array | None = None
 
 
-class PlainAverages:
+class PrecisionMeans:
     """Averages by precision, for a kernel of one range."""
 
     def __init__(self, kernel: Kernel, data: Observations, tree: GroupTree) -> None:
@@ -32,16 +36,16 @@ class PlainAverages:
         weights, ones = 1 / (data.noise + JITTER * kernel.sigma2), np.ones((len(data.sites), 1))
         self._sums = tree.totals(weights, ones, data.sites, np.ascontiguousarray(data.values))
 
-    def __call__(self, groups: Array) -> Averaged:
+    def __call__(self, groups: Array) -> GroupMeans:
         kernel, sums = self._kernel, self._sums(groups)
         averages = sums[:, 1:] / sums[:, :1]
         # An average over a group is not the value at its centre: allow for the difference.
         reach = self._tree.size[groups] * kernel.elongation / 3
         mismatch = np.maximum(1.5 * kernel.sigma2 - 2 * kernel(reach) + kernel(2 * reach) / 2, 0)
-        return Averaged(Observations(averages[:, :2], 1 / sums[:, 0] + mismatch, averages[:, 2:]))
+        return GroupMeans(Observations(averages[:, :2], 1 / sums[:, 0] + mismatch, averages[:, 2:]))
 
 
-class DeclusteredAverages:
+class DeclusteredMeans:
     """For several ranges. From afar, the shortest is noise that neighbouring sites share.
 
     So a site counts for more the fewer neighbours it has, as it does in exact kriging. Across a
@@ -57,7 +61,7 @@ class DeclusteredAverages:
         values = np.ascontiguousarray(data.values)
         self._sums = tree.totals(weights, np.column_stack(layout), data.sites, values)
 
-    def __call__(self, groups: Array) -> Averaged:
+    def __call__(self, groups: Array) -> GroupMeans:
         kernel, sums = self._kernel, self._sums(groups)
         averages = sums / sums[:, :1]
         overlap, noise = averages[:, 1:3].T / sums[:, 0]
@@ -66,7 +70,7 @@ class DeclusteredAverages:
         spread = np.clip(squares, 0, widest**2) / 2
         blurs = np.array([_blurred(*mixture, spread, overlap) for mixture in self._mixtures])
         noise = noise + [part.sigma2 for part in kernel.parts] @ blurs[:, 1]
-        return Averaged(Observations(centres, noise, averages[:, 6:]), blurs[:, 0])
+        return GroupMeans(Observations(centres, noise, averages[:, 6:]), blurs[:, 0])
 
 
 def _declustered(kernel: Kernel, places: Array, noise: Array) -> Array:
