@@ -13,6 +13,9 @@ import geopandas as gpd
 import numpy as np
 
 import geograd
+from geograd.gp.solvers.dense import DenseSolver
+from geograd.inference.latent import LatentModel
+from geograd.inference.solver_choice import find_mode, first_fit
 
 GRADIENTS = ["response_dx", "response_dy"]
 
@@ -21,13 +24,17 @@ GRADIENTS = ["response_dx", "response_dy"]
 def exactly() -> Iterator[None]:
     """Inside the block, every fit and prediction uses full covariance matrices."""
 
-    def dense(planner: Any, start: Any) -> Any:
-        return (planner._gaussian if planner._data.family.is_normal else planner._dense)(start)
+    def dense(problem: Any, advance: Any) -> Any:
+        data = problem.data
+        if data.family.is_normal:
+            return first_fit(problem, advance)
+        return find_mode(problem, LatentModel(problem, DenseSolver(data.sites)), advance)
 
     with ExitStack() as stack:
-        for module in ("gp.fields.kriging", "gp.solvers.vecchia", "inference.planning"):
+        for module in ("gp.fields.kriging", "gp.solvers.vecchia", "inference.solver_choice"):
             stack.enter_context(patch(f"geograd.{module}.DENSE_SITES", 10**6))
-        stack.enter_context(patch("geograd.inference.planning._Planner.choose", dense))
+        stack.enter_context(patch("geograd.inference.solver_choice._PILOT_SITES", 10**6))
+        stack.enter_context(patch("geograd.inference.selection.first_fit", dense))
         # Points take the same draws as maps, so that Monte Carlo error is no part of a difference.
         stack.enter_context(patch("geograd.mapping.variates.MANY_DRAWS", 0))
         yield

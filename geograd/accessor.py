@@ -71,11 +71,15 @@ class RasterAccessor:
         ``covariate_*`` variables; `resolution`, `priors` and `seed` are then as in `geograd.fit`,
         and the medians of the fitted parameters are in the attributes. `scale` is as in `Fit.maps`.
         """
+        from geograd.fitting.arguments import FitArguments
         from geograd.mapping.gradient import raster_gradient
         from geograd.quantities.definitions import COVARIATE, RESPONSE
 
         if fit is None:
-            return raster_gradient(self._raster, quantities, level, scale, resolution, priors, seed)
+            given = FitArguments(
+                None, covariate=self._raster, resolution=resolution, priors=priors, seed=seed
+            )
+            return raster_gradient(given, quantities, level, scale)
         if resolution is not None or priors is not None or seed != 0:
             raise GeogradError("A fit has its own resolution, priors and seed. Give them to `fit`.")
         if quantities is None:

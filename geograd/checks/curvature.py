@@ -6,8 +6,7 @@ from scipy import stats
 from geograd.checks.outcome import Fault
 from geograd.checks.symptoms import SIZE
 from geograd.common.aliases import Array
-from geograd.derived.shape import CLEAR_EVIDENCE
-from geograd.inference.posterior import Posterior
+from geograd.inference.posterior import CLEAR_EVIDENCE, Posterior
 from geograd.terms import Curve
 
 _BANDS = 6

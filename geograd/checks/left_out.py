@@ -72,8 +72,8 @@ class LeftOut:
         parts = []
         for tile in self.tiles:
             part = replace(self.problem, data=self.problem.data.only(tile))
-            model = LatentModel(part.data, DenseSolver(part.data.sites), part.regression)
-            parts.append(model.settled(self.theta)[1])
+            model = LatentModel(part, DenseSolver(part.data.sites))
+            parts.append(model.conditioned(self.theta)[1])
         return PseudoData(*map(np.concatenate, zip(*parts, strict=True)))
 
     @cached_property

@@ -19,12 +19,11 @@ from geograd.common.progress import task
 from geograd.common.threads import serial_blas
 from geograd.families.base import Predictive
 from geograd.fitting.analysis import Analysis
-from geograd.fitting.observations import Predictors, distinct_rows, pattern_cells
+from geograd.fitting.observations import Regressors, distinct_rows, pattern_cells
 from geograd.geo.places import Places
 from geograd.gp.solvers.dense import DENSE_SITES
-from geograd.inference.problem import Data, Problem
+from geograd.inference.problem import Problem
 from geograd.inference.quadrature import NormalPrior
-from geograd.terms import COVARIATE_SURFACE
 
 
 def validate(analysis: Analysis, blocks: int | None, quick: bool = False) -> ModelCheck:
@@ -45,8 +44,8 @@ def require_no_blocks(analysis: Analysis, blocks: int | None) -> None:
 def _of_pattern(analysis: Analysis, quick: bool) -> ModelCheck:
     response, observed, frame = analysis.response, analysis.observed, analysis.frame
     assert response is not None and observed is not None
-    predictors = Predictors(response.adjustments, analysis.covariate)
-    cells = pattern_cells(frame, analysis.grid, analysis.window, predictors, observed.survey)
+    regressors = Regressors(response.adjustments, analysis.inputs)
+    cells = pattern_cells(frame, analysis.grid, analysis.window, regressors, observed.survey)
     posterior, data = response.posterior, cells.data(analysis.family, frame, observed.xy)
     design = posterior.trend.design(data.fixed, data.inputs, data.sites)
     at_cells = replace(response.moments(Places.on(frame, cells.grid, cells.index)), design=design)
@@ -60,9 +59,9 @@ def _of_pattern(analysis: Analysis, quick: bool) -> ModelCheck:
     area, fitted = cells.spread(np.array([cells.area, cells.exposure * rate]))
     xy = observed.xy
     if observed.survey.rounded:  # The model knows only each point's cell, and so must the check.
-        xy = cells.scattered(data.values, np.random.default_rng(analysis.attrs["seed"]))
+        xy = cells.scattered(data.values, np.random.default_rng(analysis.seed))
     pattern = Pattern(cells.grid, frame.cell_size(cells.grid), xy, area, fitted, trend, kernels)
-    residuals, table, passed, findings = check_pattern(pattern, analysis.attrs["seed"], quick)
+    residuals, table, passed, findings = check_pattern(pattern, analysis.seed, quick)
     bent = data.covariate is not None and curvature.counts_bend(
         data.covariate, data.values, data.weights * rate
     )
@@ -75,7 +74,7 @@ def _of_pattern(analysis: Analysis, quick: bool) -> ModelCheck:
 
 
 def _of_sites(analysis: Analysis, blocks: int | None) -> ModelCheck:
-    observed, seed = analysis.observed, analysis.attrs["seed"]
+    observed, seed = analysis.observed, analysis.seed
     assert analysis.response is not None and observed is not None and observed.values is not None
     (problem, used), posterior = _problem(analysis), analysis.response.posterior
     data, rng = problem.data, np.random.default_rng(seed)
@@ -155,11 +154,11 @@ def _problem(analysis: Analysis) -> tuple[Problem, Array]:
     """The response's problem again, its parameters fixed at their medians, and the rows it uses."""
     response, observed, frame = analysis.response, analysis.observed, analysis.frame
     assert response is not None and observed is not None and observed.response is not None
-    known = Predictors(response.adjustments, analysis.covariate).at(Places(frame, observed.xy))
+    known = Regressors(response.adjustments, analysis.inputs).at(Places(frame, observed.xy))
     posterior, family = response.posterior, analysis.family
-    working = replace(observed.response, values=family.working(observed.response.values))
-    inputs = {} if known.covariate is None else {COVARIATE_SURFACE: known.covariate}
-    data = Data(family, frame.to_plane(observed.xy), working, known.fixed, inputs)
+    data = known.with_measured(observed.measured).data(
+        family, frame.to_plane(observed.xy), observed.response
+    )
     medians = {name: float(np.median(draws)) for name, draws in posterior.parameters.items()}
     priors = {column: NormalPrior(mean, sd) for column, (mean, sd, _) in enumerate(observed.prior)}
     with collected():  # The fit has said what it counted once.

@@ -1,7 +1,6 @@
 """What the commands that compute do: check, read, fit, map, write."""
 
 from collections.abc import Callable
-from contextlib import AbstractContextManager
 from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
@@ -13,24 +12,26 @@ import xarray as xr
 
 from geograd import fitted
 from geograd.cli import inputs
+from geograd.cli.disk_space import require_room
 from geograd.cli.ending import Ending
 from geograd.cli.layers import Allowances, Rasters
 from geograd.cli.running import cluster
 from geograd.cli.values import parse_direction, parse_priors, parse_quantities, parse_scale
-from geograd.common.disk_space import maps_planned, require_room
 from geograd.common.errors import GeogradError, recording
 from geograd.derived.zones import check_rate
 from geograd.export.folder import Written, check_folder, write_folder
 from geograd.fitted import Fit, Fits
 from geograd.fitted.entry import fit_each
+from geograd.fitting import pipeline
 from geograd.fitting.analysis import Analysis
-from geograd.fitting.early import checking_grid
+from geograd.fitting.arguments import FitArguments, GridCheck
 from geograd.fitting.metadata import WORDS, Metadata
 from geograd.fitting.options import positive
 from geograd.geo.frame import Frame
 from geograd.geo.grid import Grid, grid_of
 from geograd.geo.labels import labels_of
 from geograd.mapping.averaging.scales import checked_scale, is_auto
+from geograd.mapping.gradient import raster_gradient
 from geograd.plots.wording import Wording
 from geograd.quantities.definitions import (
     COVARIATE,
@@ -78,14 +79,10 @@ def analyze(given: SimpleNamespace) -> Ending:
     points.attrs["geograd_notes"] = notes  # the fit keeps them, and so the report has them too
     bands = _bands(quantities, _group_count(points, given))
     if like is not None:
-        with maps_planned(given.output, bands):
-            require_room(grid_of(like).size)
+        require_room(given.output, bands, grid_of(like).size)
+    check = _grid_check(given.output, bands if like is None else 0, asked["scale"])
     with cluster(given.scheduler):
-        with (
-            maps_planned(given.output, bands if like is None else 0),
-            _scale_planned(asked["scale"]),
-        ):
-            fit = _fit(points, given, model)
+        fit = _fit(FitArguments(points, given.response, **model, check_grid=check), given)
         return _publish(fit, given, asked | {"like": like}, lines, paths)
 
 
@@ -109,19 +106,12 @@ def gradient(given: SimpleNamespace) -> Ending:
     rasters = Rasters(given)
     check_folder(given.output, given.overwrite, [given.raster])
     quantities, scale = _quantities_and_scale(given)
-    options = {name: getattr(given, name) for name in ("level", "resolution", "seed")}
-    options |= {
-        "quantities": quantities,
-        "scale": scale,
-        "priors": parse_priors(given.prior) or None,
-    }
+    check = _grid_check(given.output, _bands(chosen(quantities, COVARIATE), 1), scale)
+    options = {"resolution": given.resolution, "seed": given.seed, "check_grid": check}
+    options["priors"] = parse_priors(given.prior) or None
     with recording() as notes, cluster(given.scheduler):
-        raster = rasters.main()
-        with (
-            maps_planned(given.output, _bands(chosen(quantities, COVARIATE), 1)),
-            _scale_planned(scale),
-        ):
-            maps = raster.spgrad.gradient(**options)
+        arguments = FitArguments(None, covariate=rasters.main(), **options)
+        maps = raster_gradient(arguments, quantities, given.level, scale)
         wording = Wording(None, None, given.covariate_name, given.covariate_units, given.hillshade)
         written = _write(maps, given, inputs=[given.raster], wording=wording)
     table = pd.DataFrame({"median": {name: maps.attrs[name] for name in _RASTER_PARAMETERS}})
@@ -188,16 +178,17 @@ def _quantities_and_scale(given: SimpleNamespace) -> tuple[list[str] | None, flo
     return quantities, scale
 
 
-def _scale_planned(scale: float | str | None) -> AbstractContextManager[None]:
-    """Refuse a scale that is wider than the map of a fit inside the block, before it is fitted."""
+def _grid_check(folder: Path, bands: int, scale: float | str | None) -> GridCheck:
+    """Refuses, before any fitting, maps that the disk cannot take or too wide a scale."""
 
     def check(frame: Frame, grid: Grid) -> None:
+        require_room(folder, bands, grid.size)
         if not is_auto(scale):  # A width is judged by the ground alone, with no surfaces.
             checked_scale(
                 Analysis(frame, grid, None, None, {}, None, Metadata("", "", 0, ""), ()), scale
             )
 
-    return checking_grid(check)
+    return check
 
 
 def _group_count(points: gpd.GeoDataFrame, given: SimpleNamespace) -> int:
@@ -212,11 +203,10 @@ def _bands(quantities: tuple[str, ...], groups: int) -> int:
     return sum(len(variables(name)) * (1 if name in COVARIATE else groups) for name in quantities)
 
 
-def _fit(points: gpd.GeoDataFrame, given: SimpleNamespace, model: dict[str, Any]) -> Fit | Fits:
+def _fit(arguments: FitArguments, given: SimpleNamespace) -> Fit | Fits:
     if given.by is None:
-        return fitted.fit(points, given.response, **model)
-    unblocked = not given.validation_blocks
-    return fit_each(points, given.by, given.response, given.min_points, model, unblocked)
+        return Fit(pipeline.fit(arguments))
+    return fit_each(arguments, given.by, given.min_points, not given.validation_blocks)
 
 
 def _publish(

@@ -29,7 +29,6 @@ from geograd.mapping.averaging.scales import is_auto, shared_auto_scale
 from geograd.mapping.maps import make_maps
 from geograd.mapping.request import Request
 from geograd.quantities.definitions import CURVATURE, QUANTITIES, variables
-from geograd.terms import COVARIATE_SURFACE
 
 MOST_GROUPS, _MOST_BYTES = 1000, 4e9
 # Of a field's values. Its table is three to five times as large, and takes a second to make.
@@ -197,7 +196,7 @@ def _reunited(fit: Analysis, study: Study) -> Analysis:
         frame=study.frame,
         window=study.window,
         response=replace(fit.response, adjustments=adjustments),
-        inputs={} if study.surface is None else {COVARIATE_SURFACE: study.surface},
+        inputs=study.surfaces,
         observed=replace(fit.observed, survey=survey),
     )
 

@@ -15,13 +15,12 @@ from geograd.derived.curves import CurveDraws, curve_draws, turning_points
 from geograd.derived.ground import ground_of
 from geograd.families.links import Link
 from geograd.fitting.analysis import Analysis
+from geograd.inference.posterior import CLEAR_EVIDENCE
 from geograd.quantities.summaries import quantiles
 from geograd.terms import COVARIATE_SURFACE
 
 Kind = Literal["rises", "falls", "peaks", "dips", "levels_off", "unclear"]
 
-CLEAR_EVIDENCE = 2.0
-"""A log Bayes factor of 7 to 1, which a true line gives a term in about one fit in fifty."""
 _SURE = 0.9
 # A turn counts if the curve comes back by this share of its height on both sides.
 _TURN = 0.1

@@ -14,8 +14,9 @@ from geograd.common.errors import GeogradError
 from geograd.derived import groups
 from geograd.fitted.grouped import Fits, wrapped
 from geograd.fitted.single import Fit
+from geograd.fitting import pipeline
+from geograd.fitting.arguments import FitArguments
 from geograd.fitting.options import whole
-from geograd.fitting.pipeline import fit_response, prepare
 from geograd.geo.columns import require_column
 from geograd.geo.labels import labels_of
 from geograd.geo.points import as_layer
@@ -107,24 +108,7 @@ def fit(
     >>> bool(fitted.summary().loc["beta1", "lower"] > 0)
     True
     """
-    study = prepare(
-        points,
-        response,
-        covariate,
-        family,
-        window,
-        adjust,
-        resolution,
-        priors,
-        method,
-        seed,
-        effect,
-        trials,
-        exposure,
-        ranges,
-        anisotropy,
-    )
-    return Fit(fit_response(study, study.sites))
+    return Fit(pipeline.fit(FitArguments(**locals())))
 
 
 def fit_by(
@@ -160,18 +144,12 @@ def fit_by(
     >>> geograd.fit_by(sites, "year", "response", covariate="covariate", effect="linear")
     <Fits by year: 2 fitted, 0 skipped>
     """
-    return fit_each(points, by, response, min_points, options)
+    return fit_each(FitArguments(points, response, **options), by, min_points)
 
 
-def fit_each(
-    points: gpd.GeoDataFrame,
-    by: str,
-    response: str | None,
-    min_points: int,
-    options: Mapping[str, Any],
-    for_report: bool = False,
-) -> Fits:
+def fit_each(arguments: FitArguments, by: str, min_points: int, for_report: bool = False) -> Fits:
     """`fit_by`. If a report is to follow, each group is checked by the process that fits it."""
+    points = arguments.points
     require_column(as_layer(points, "points"), by)
     count = labels_of(points[by]).nunique()
     if count > groups.MOST_GROUPS:
@@ -180,7 +158,7 @@ def fit_each(
             "Name a column of classes, such as species."
         )
     fewest = whole("min_points", min_points, 1)
-    study = prepare(points, response, **options)
+    study = pipeline.prepare(arguments)
     return wrapped(groups.fit_groups(study, by, fewest, check_group if for_report else None))
 
 

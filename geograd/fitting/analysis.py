@@ -45,6 +45,8 @@ class Observed:
     """That of the points' rows in the input. A fit saved in format 1 has none."""
     survey: Survey = field(default_factory=Survey)
     """Where, and how hard, a pattern was searched for."""
+    measured: Array | None = None
+    """The covariate where it was measured at these very sites, and is regressed on so; else NaN."""
 
     @property
     def values(self) -> Array | None:

@@ -2,28 +2,44 @@
 
 import numpy as np
 
-from geograd.common.aliases import Array
 from geograd.common.errors import note, warn
+from geograd.fitting.observations import PatternCells
+from geograd.fitting.provenance import name_of
+from geograd.fitting.response_data import Sample
+from geograd.fitting.study import Study
 from geograd.inference.diagnostics import effective_size, r_hat
+from geograd.inference.ensemble import Run
 from geograd.inference.posterior import Posterior
-from geograd.inference.problem import Data, Problem
+from geograd.inference.problem import Problem
 
 _R_HAT, _EFFECTIVE = 1.05, 100
 """Loose, to warn only of chains that mislead: 100 draws give a mean to a tenth of an sd."""
 
 
-def about_window(share: float) -> None:
-    if share < 0.999:
-        (warn if share < 0.95 else note)(
-            f"{1 - share:.1%} of the window has no valid raster cells, and was left out of the "
-            "surveyed area."
+def about_window(cells: PatternCells) -> None:
+    if cells.share < 0.999:
+        (warn if cells.share < 0.95 else note)(
+            f"{1 - cells.share:.1%} of the window has no valid raster cells, and was left out of "
+            "the surveyed area."
+        )
+    if cells.unsearched:
+        note(
+            f"{cells.unsearched:.1%} of the window has no effort. It is mapped from the rest, "
+            "with support 0."
         )
 
 
-def about_range(problem: Problem, posterior: Posterior, surface: str, name: str, unit: str) -> None:
+def about_fit(problem: Problem, posterior: Posterior, run: Run, letter: str, unit: str) -> None:
+    """Of any surface. `letter` ends the names of its parameters, and `unit` is of distance."""
+    _about_range(problem, posterior, letter, run.title, unit)
+    if run.method == "mcmc":
+        _about_chains(problem, posterior, run.title)
+
+
+def _about_range(problem: Problem, posterior: Posterior, letter: str, name: str, unit: str) -> None:
     if "phi" not in problem.parameters.free:
         return
-    parameter = problem.form.label("phi", "x" if surface == "covariate" else "y")
+    parameter = problem.form.label("phi", letter)
     data, prior = problem.data, problem.parameters.free["phi"]
     medians = {key: np.median(draws) for key, draws in posterior.parameters.items()}
     phi, reach = float(medians["phi"]), float(problem.form.reported(medians)["range"])
@@ -47,7 +63,7 @@ def about_range(problem: Problem, posterior: Posterior, surface: str, name: str,
         )
 
 
-def about_chains(problem: Problem, posterior: Posterior, name: str) -> None:
+def _about_chains(problem: Problem, posterior: Posterior, name: str) -> None:
     names = [
         *problem.parameters.free,
         *(name for term in problem.terms for name in term.parameters),
@@ -64,8 +80,11 @@ def about_chains(problem: Problem, posterior: Posterior, name: str) -> None:
         )
 
 
-def about_prediction(posterior: Posterior, variance: float, name: str) -> None:
+def about_covariate(study: Study, sample: Sample, posterior: Posterior) -> None:
     """The regression takes the covariate at its posterior mean. Say when that matters."""
+    if study.covariate is None:
+        return
+    name, variance = name_of(study.covariate), sample.regressors.variance.mean()
     variances = [*posterior.form.variances, "tau2"]
     unexplained = sum(np.mean(posterior.parameters[variance]) for variance in variances)
     share = np.mean(posterior.beta1**2) * variance / unexplained
@@ -75,28 +94,4 @@ def about_prediction(posterior: Posterior, variance: float, name: str) -> None:
             f"{min(share, 1):.0%} of the unexplained variance. The fit counts that as the "
             "response's own variation, so sensitivities may be too weak. Measure it nearer the "
             "sites, or use a finer raster."
-        )
-
-
-def about_nugget(data: Data, measured: Array, name: str) -> None:
-    """`measured` is the covariate at the response's own sites, before its noise was smoothed away.
-
-    Noise says nothing of the response. If the response follows it, it was detail and not noise.
-    """
-    assert data.covariate is not None
-    design = np.column_stack([data.fixed, data.covariate])
-    residuals = np.column_stack([data.values, measured - data.covariate])
-    residuals -= design @ np.linalg.lstsq(design, residuals)[0]
-    if (
-        len(residuals) < 20
-        or residuals[:, 1].std() < 0.02 * measured.std()
-        or not residuals[:, 0].any()
-    ):
-        return
-    # Four standard errors, which chance gives once in 15,000 fits.
-    if abs(np.corrcoef(residuals.T)[0, 1]) * np.sqrt(len(residuals)) > 4:
-        warn(
-            f"Part of the variation in {name} between sites was taken for measurement error, but "
-            "the response follows that part too, so the effect may be overstated. If it was "
-            'measured exactly, give priors={"tau2_x": 0} (--prior tau2_x=0), or use a raster.'
         )

@@ -36,6 +36,9 @@ class Metadata:
     effect_form: str | None = None
     ranges: int | None = None
     anisotropy: int | None = None
+    solver: str | None = None
+    decisions: str | None = None
+    """The verdict on each optional part of the model, as JSON. See `Decision`."""
     shown_response_name: str | None = None
     shown_response_units: str | None = None
     shown_covariate_name: str | None = None

@@ -1,6 +1,7 @@
 """The response as arrays for a model: measurements at sites, or points counted in cells."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -35,31 +36,65 @@ _PROBES = cells_of(*[np.array([-0.499, -0.25, 0, 0.25, 0.499])] * 2)
 """Where a cell is tried, from its centre, if the centre has no value: out to its very edges."""
 
 
-class Known(NamedTuple):
-    """At some places: the fixed columns, and the covariate's posterior mean and variance."""
+class RegressorValues(NamedTuple):
+    """At n places: the `fixed` columns, and the value of each input surface, by name.
+
+    `variance` is that of the covariate about its value.
+    """
 
     fixed: Array
-    covariate: Array | None
+    inputs: Mapping[str, Array]
     variance: Array
+
+    @property
+    def table(self) -> Array:
+        """All of them side by side."""
+        return np.column_stack([self.fixed, *self.inputs.values(), self.variance])
+
+    def with_measured(self, measured: Array | None) -> "RegressorValues":
+        """With the covariate as it was measured, wherever that is not NaN."""
+        if measured is None:
+            return self
+        unknown = np.isnan(measured)
+        values = np.where(unknown, self.inputs[COVARIATE_SURFACE], measured)
+        inputs = {**self.inputs, COVARIATE_SURFACE: values}
+        return RegressorValues(self.fixed, inputs, self.variance * unknown)
+
+    def data(self, family: Family, sites: Array, response: Response) -> Data:
+        """With the response as it was given, at `sites` in the plane."""
+        working = replace(response, values=family.working(response.values))
+        return Data(family, sites, working, self.fixed, self.inputs)
 
 
 @dataclass(frozen=True, eq=False)
-class Predictors:
+class Regressors:
     """What the response is regressed on."""
 
     adjustments: Adjustments
-    covariate: Surface | None
+    surfaces: Mapping[str, Surface]
+
+    @property
+    def width(self) -> int:
+        """Of the `table` of their values."""
+        return len(self.adjustments.columns) + len(self.surfaces) + 2
 
     def valid(self, places: Places) -> Array:
-        valid = self.adjustments.valid(places)
-        return valid if self.covariate is None else valid & self.covariate.valid(places)
+        each = (surface.valid(places) for surface in self.surfaces.values())
+        return np.all([self.adjustments.valid(places), *each], axis=0)
 
-    def at(self, places: Places, stride: int = 1) -> Known:
-        """If anything was recorded at the sites, the places must be those sites."""
-        fixed = self.adjustments.design(places, at_sites=True)
-        if self.covariate is None:
-            return Known(fixed, None, np.zeros(len(places)))
-        return Known(fixed, *self.covariate.mean_and_variance(places, stride))
+    def at(self, places: Places, strides: Mapping[str, int] | None = None) -> RegressorValues:
+        """Surfaces are at their posterior means. A recorded column needs the sites themselves."""
+        moments = {
+            name: surface.mean_and_variance(places, strides[name] if strides else 1)
+            for name, surface in self.surfaces.items()
+        }
+        variance = moments[COVARIATE_SURFACE][1] if moments else np.zeros(len(places))
+        means = {name: mean for name, (mean, _) in moments.items()}
+        return RegressorValues(self.adjustments.design(places, at_sites=True), means, variance)
+
+    def from_table(self, table: Array) -> RegressorValues:
+        fixed, means = np.split(table[:, :-1], [1 + len(self.adjustments.columns)], axis=1)
+        return RegressorValues(fixed, dict(zip(self.surfaces, means.T, strict=True)), table[:, -1])
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +103,7 @@ class PatternCells:
 
     grid: Grid
     index: Array
-    known: Known
+    regressors: RegressorValues
     area: Array
     """Of the ground in each cell that is in the window, valid and searched."""
     effort: Array
@@ -108,24 +143,21 @@ class PatternCells:
     def data(self, family: Family, frame: Frame, xy: Array) -> Data:
         sites = frame.to_plane(Places.on(frame, self.grid, self.index).xy)
         spacing = np.array(frame.cell_size(self.grid))
-        fixed, covariate, _ = self.known
-        inputs = {} if covariate is None else {COVARIATE_SURFACE: covariate}
-        counts = Response(self.counts(xy), self.exposure)
-        return Data(family, sites, counts, fixed, inputs, spacing, area=self.area)
+        data = self.regressors.data(family, sites, Response(self.counts(xy), self.exposure))
+        return replace(data, spacing=spacing, area=self.area)
 
 
 def pattern_cells(
-    frame: Frame, grid: Grid, window: Area, predictors: Predictors, survey: Survey
+    frame: Frame, grid: Grid, window: Area, regressors: Regressors, survey: Survey
 ) -> PatternCells:
-    """Each cell's area inside the window, its effort, and the predictors' mean by both."""
+    """Each cell's area inside the window, its effort, and the regressors' mean by both."""
     rows, columns = grid.covering(window.bounds)
     part, origin = grid.window(rows, columns), np.array([rows.start, columns.start])
     factor = int(np.ceil(np.sqrt(part.size / MOST_CELLS)))
     coarse = part.rescaled(factor * part.dx, factor * part.dy)
-    stride = 1 if predictors.covariate is None else predictors.covariate.stride(frame, grid)
-    width = 1 + len(predictors.adjustments.columns)
-    # The area, then sums by exposure of the fixed columns, the covariate and its variance.
-    sums, valid_cells, unsearched = np.zeros((coarse.size, width + 3)), 0.0, 0.0
+    strides = {name: surface.stride(frame, grid) for name, surface in regressors.surfaces.items()}
+    # The area, then the regressors summed by exposure. The first of them is 1.
+    sums, valid_cells, unsearched = np.zeros((coarse.size, 1 + regressors.width)), 0.0, 0.0
     corners = cells_of(*(np.arange(0, side, _BLOCK) for side in part.shape))
     with task("Measuring the window", len(corners)) as advance:
         for corner in corners:
@@ -133,7 +165,7 @@ def pattern_cells(
             inside = coverage(window, block)
             if inside.any():
                 places = Places.on(frame, grid, np.argwhere(inside) + corner + origin)
-                share, values = _by_cell(places, predictors, stride, inside > 0)
+                share, values = _by_cell(places, regressors, strides, inside > 0)
                 share = np.minimum(share, inside[inside > 0])
                 surveyed, effort = survey.at(places)
                 valid_cells += share.sum()
@@ -154,46 +186,36 @@ def pattern_cells(
         note(f"The points were counted in squares of {factor} x {factor} cells.")
     index = np.column_stack(np.divmod(used, coarse.shape[1]))
     area, exposure = sums[used, :2].T
-    means = sums[used, 1:] / exposure[:, None]
-    covariate = None if predictors.covariate is None else means[:, width]
-    known = Known(means[:, :width], covariate, means[:, -1])
+    means = regressors.from_table(sums[used, 1:] / exposure[:, None])
     share = valid_cells * grid.dx * grid.dy / window.area
     return PatternCells(
-        coarse, index, known, area, exposure / area, share, unsearched / valid_cells
+        coarse, index, means, area, exposure / area, share, unsearched / valid_cells
     )
 
 
 def _by_cell(
-    places: Places, predictors: Predictors, stride: int, layout: Array
+    places: Places, regressors: Regressors, strides: Mapping[str, int], layout: Array
 ) -> tuple[Array, Array]:
-    """The share of each cell that has predictors, and a row of them: 0 where it has none.
+    """The share of each cell that has regressors, and a row of them: 0 where it has none.
 
     The cells are those that are true in `layout`. Each is judged by its centre, unless that has no
     value and a neighbour's has: then the edge of a raster or a polygon may run through it.
     """
     assert places.grid is not None
-
-    def rows_at(chosen: Places, stride: int) -> Array:
-        fixed, covariate, variance = predictors.at(chosen, stride)
-        return np.column_stack([fixed, variance if covariate is None else covariate, variance])
-
-    valid = predictors.valid(places)
-    share, rows = (
-        valid.astype(float),
-        np.zeros((len(places), len(predictors.adjustments.columns) + 3)),
-    )
+    valid = regressors.valid(places)
+    share, rows = valid.astype(float), np.zeros((len(places), regressors.width))
     if not valid.any():
         return share, rows
-    rows[valid] = rows_at(places.only(valid), stride)
+    rows[valid] = regressors.at(places.only(valid), strides).table
     beside = np.zeros_like(layout)
     beside[layout] = valid
     cut = np.flatnonzero(ndimage.binary_dilation(beside, np.ones((3, 3)))[layout] & ~valid)
     xy = places.xy[cut, None] + _PROBES * [places.grid.dx, places.grid.dy]
     probes = Places(places.frame, xy.reshape(-1, 2))
-    if len(cut) and (usable := predictors.valid(probes)).any():
+    if len(cut) and (usable := regressors.valid(probes)).any():
         cell = cut.repeat(len(_PROBES))[usable]
         counts = np.bincount(cell, minlength=len(places))
-        np.add.at(rows, cell, rows_at(probes.only(usable), 1) / counts[cell, None])
+        np.add.at(rows, cell, regressors.at(probes.only(usable)).table / counts[cell, None])
         share += counts / len(_PROBES)
     return share, rows
 

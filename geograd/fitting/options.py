@@ -1,7 +1,7 @@
 """The options of a fit, checked before any work is done."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral, Real
 from types import SimpleNamespace
@@ -12,11 +12,20 @@ import numpy as np
 from geograd.common.errors import GeogradError, note
 from geograd.common.priors import check_parameter
 from geograd.families import Family
+from geograd.fitting.arguments import FitArguments
 from geograd.fitting.effects import check_effect
 from geograd.fitting.ranges import check_anisotropy, check_ranges
 from geograd.gp.kernels import DEFAULT_FORM, KERNELS, KernelForm
+from geograd.terms import Linear
 
 METHODS = ("auto", "mcmc")
+
+
+def coefficient_names(surface: str, adjusted: list[str], inputs: Sequence[str] = ()) -> list[str]:
+    """What users call the intercept, the `adjusted` columns, and the slope on each input."""
+    intercept, letter = ("alpha0", "x") if surface == "covariate" else ("beta0", "y")
+    gammas = (f"gamma_{letter}[{label}]" for label in adjusted)
+    return [intercept, *gammas, *map(Linear.name_on, inputs)]
 
 
 def parameter_labels(surface: str, family: Family, form: KernelForm) -> dict[str, str]:
@@ -48,27 +57,26 @@ class Options:
         return KernelForm(KERNELS[self.kernel])
 
     @classmethod
-    def checked(
-        cls,
-        resolution: Any,
-        priors: Any,
-        method: Any,
-        seed: Any,
-        effect: Any = "auto",
-        ranges: Any = "auto",
-        anisotropy: Any = "auto",
-    ) -> "Options":
+    def checked(cls, given: FitArguments) -> "Options":
+        method, priors = given.method, given.priors
         if method not in METHODS:
             raise GeogradError(
                 f'method must be "auto" or "mcmc", not {method!r}. "auto" picks the solver by size.'
             )
         if priors is not None and not isinstance(priors, Mapping):
             raise GeogradError('priors must be a dict by parameter name, such as {"phi_y": 0.1}.')
-        given = {str(name): _prior(str(name), value) for name, value in (priors or {}).items()}
-        if resolution is not None:
-            resolution = positive("resolution", resolution)
-        model = check_effect(effect), check_ranges(ranges), check_anisotropy(anisotropy)
-        return cls(resolution, given, method, whole("seed", seed, 0), *model)
+        return cls(
+            priors={str(name): _prior(str(name), value) for name, value in (priors or {}).items()},
+            resolution=None
+            if given.resolution is None
+            else positive("resolution", given.resolution),
+            method=method,
+            effect=check_effect(given.effect),
+            ranges=check_ranges(given.ranges),
+            anisotropy=check_anisotropy(given.anisotropy),
+            seed=whole("seed", given.seed, 0),
+            kernel=given.kernel,
+        )
 
     def require_known(self, names: list[str]) -> None:
         for name in self.priors:

@@ -7,8 +7,7 @@ import xarray as xr
 from geograd.common.aliases import Array
 from geograd.families import GAUSSIAN
 from geograd.fitting.analysis import Analysis
-from geograd.fitting.options import parameter_labels
-from geograd.fitting.pipeline import coefficient_names
+from geograd.fitting.options import coefficient_names, parameter_labels
 from geograd.gp.kernels import KernelForm
 from geograd.inference.diagnostics import effective_size, r_hat
 
@@ -16,9 +15,11 @@ from geograd.inference.diagnostics import effective_size, r_hat
 def parameter_draws(analysis: Analysis) -> dict[str, Array]:
     """Draws (chain, draw) of every parameter. The longer chains of the two surfaces are thinned."""
     draws: dict[str, Array] = {}
-    for side, surface in reversed(analysis.surfaces.items()):
-        posterior, explained = surface.posterior, analysis.covariate is not None
-        names = coefficient_names(side, surface.adjustments, explained)
+    for side, surface in (("covariate", analysis.covariate), ("response", analysis.response)):
+        if surface is None:
+            continue
+        posterior = surface.posterior
+        names = coefficient_names(side, surface.adjustments.labels, posterior.trend.inputs)
         rows = dict(zip(names, np.moveaxis(posterior.coefficients, -1, 0), strict=False))
         if "beta1" in rows:
             centred = rows["beta0"] + rows["beta1"] * analysis.covariate_mean
@@ -55,8 +56,8 @@ def summary_table(analysis: Analysis) -> pd.DataFrame:
         fixed = np.ptp(trace) <= 1e-12 * abs(median)
         mean, sd = (median, 0.0) if fixed else (trace.mean(), trace.std(ddof=1))
         rows[name] = {"mean": mean, "sd": sd, "lower": lower, "median": median, "upper": upper}
-        if analysis.attrs["method"] == "mcmc" and not fixed:
+        if analysis.metadata.method == "mcmc" and not fixed:
             rows[name] |= {"r_hat": r_hat(trace), "ess": effective_size(trace)}
     columns = ["mean", "sd", "lower", "median", "upper"]
-    columns += ["r_hat", "ess"] * (analysis.attrs["method"] == "mcmc")
+    columns += ["r_hat", "ess"] * (analysis.metadata.method == "mcmc")
     return pd.DataFrame(list(rows.values()), pd.Index(rows, name="parameter"), columns)

@@ -77,7 +77,3 @@ def richest_form(form: KernelForm, ranges: int | str, anisotropy: bool | str) ->
         ranges=MOST_RANGES if ranges == "auto" else form.ranges,
         anisotropic=anisotropy == "auto" or form.anisotropic,
     )
-
-
-def form_attrs(form: KernelForm) -> dict[str, int]:
-    return {"ranges": form.ranges, "anisotropy": int(form.anisotropic)}

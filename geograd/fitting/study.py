@@ -1,5 +1,6 @@
 """The inputs of a fit, lined up: one CRS, one plane, one grid, and the points that can be used."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -9,16 +10,16 @@ import shapely
 import xarray as xr
 
 from geograd.common.aliases import Array
-from geograd.common.disk_space import require_room
 from geograd.common.errors import GeogradError, note, warn
 from geograd.families import Family, as_family, default_family
 from geograd.fitting.adjustments import Adjustments, by_surface
+from geograd.fitting.arguments import FitArguments, GridCheck
 from geograd.fitting.directions import check_directions
-from geograd.fitting.early import check_grid
 from geograd.fitting.holding import HELD, held
 from geograd.fitting.observations import PatternCells
 from geograd.fitting.options import Options
 from geograd.fitting.positions import check_positions
+from geograd.fitting.predictors import predictor_rasters
 from geograd.fitting.repeats import Rounding, find_rounding
 from geograd.fitting.sizes import checked_sites, size_column
 from geograd.fitting.sources import located, with_columns, with_values
@@ -37,6 +38,7 @@ from geograd.geo.raster import Raster, as_raster
 from geograd.geo.suspects import warn_of_holes
 from geograd.geo.window import Area, as_window, inside, valid_area
 from geograd.inference import mcmc
+from geograd.terms import COVARIATE_SURFACE
 
 MOST_POINTS, MOST_CELLS = 5_000_000, 10**10
 """The documented limits. One float32 band of that many cells takes 40 GB."""
@@ -56,8 +58,8 @@ _CELLS_ACROSS = 128
 class Study:
     """What every response on the same ground shares.
 
-    `covariate` is a raster, or the sites where it was measured, or nothing. Once it is fitted,
-    `surface` has its posterior and `cells` the cells in which a pattern is counted.
+    `covariate` is a raster, or the sites where it was measured, or nothing. Once the inputs are
+    fitted, `surfaces` has them by name, and `cells` the cells in which a pattern is counted.
     """
 
     family: Family
@@ -73,23 +75,26 @@ class Study:
     survey: Survey = field(default_factory=Survey)
     rounding: Rounding | None = None
     """The grid that a pattern's points were rounded to, if any."""
-    surface: Surface | None = None
+    predictors: Mapping[str, Raster] = field(default_factory=dict)
+    """Further input surfaces."""
+    shares_rows: bool = False
+    """Whether the covariate is a column of the response's own points."""
+    surfaces: Mapping[str, Surface] = field(default_factory=dict)
     cells: PatternCells | None = None
     notes: tuple[str, ...] = ()
 
+    @property
+    def sources(self) -> dict[str, Raster | Sites]:
+        """What each input surface is known from, by name."""
+        return (
+            {} if self.covariate is None else {COVARIATE_SURFACE: self.covariate, **self.predictors}
+        )
 
-def line_up(
-    points: Any,
-    response: Any,
-    covariate: Any,
-    family: Any,
-    window: Any,
-    adjust: Any,
-    options: Options,
-    trials: Any = None,
-    exposure: Any = None,
-) -> Study:
-    family = _named_family(family, response)
+
+def line_up(arguments: FitArguments, options: Options) -> Study:
+    points, response, covariate = arguments.points, arguments.response, arguments.covariate
+    window, exposure = arguments.window, arguments.exposure
+    family = _named_family(arguments.family, response)
     layer = as_layer(points, "points")
     _check_count(len(layer), options.method)
     raster = as_raster(covariate) if isinstance(covariate, xr.DataArray) else None
@@ -99,7 +104,7 @@ def line_up(
     near = None if raster is None else raster.grid.bounds
     sites = as_points(layer, response, crs, near, classes=family is None or family.has_classes)
     family = family or default_family(sites.values is not None, sites.binary)
-    sizes = size_column(family, trials, exposure)
+    sizes = size_column(family, arguments.trials, exposure)
     if isinstance(window, shapely.Geometry):
         window = gpd.GeoSeries([window], crs=layer.crs)
     area = None if window is None else as_window(window, crs, float(np.median(sites.xy[:, 0])))
@@ -111,7 +116,8 @@ def line_up(
     if raster is None:
         frame = frame_for(crs, needed)
         grid = _grid_over(needed, frame, options.resolution)
-        check_grid(frame, grid)
+        if arguments.check_grid:
+            arguments.check_grid(frame, grid)
     else:
         sites = sites.drop(_off(raster.grid, sites.xy), "off the raster")
         needed = _bounds(sites.xy) if area is None else needed
@@ -119,7 +125,9 @@ def line_up(
         # A pattern needs every point and all of the ground, however little of a cell they are in.
         given, least = raster, _SLIVER if family.is_pattern else 0.5
         wanted = None if whole else needed
-        frame, grid, raster = at_resolution(given, options.resolution, wanted, least)
+        frame, grid, raster = at_resolution(
+            given, options.resolution, arguments.check_grid, wanted, least
+        )
         sites = _on_data(sites, raster, given, family.is_pattern)
         if family.is_pattern and raster.grid.dx * raster.grid.dy > given.grid.dx * given.grid.dy:
             survey = survey.on(given, grid)
@@ -129,14 +137,27 @@ def line_up(
         effort, sites = effort_survey(exposure, grid, sites)
         survey = replace(effort, known=survey.known)
     measured = raster or _measured(covariate, layer, response, frame, grid, options.method)
-    adjustments, sites, measured = _adjusted(adjust, frame, grid, area, sites, measured)
+    adjustments, sites, measured = _adjusted(arguments.adjust, frame, grid, area, sites, measured)
+    predictors, sites = predictor_rasters(arguments.predictors, grid, sites)
     if isinstance(measured, Sites):
         measured.report()
     check_directions(measured, adjustments.values())
     check_positions(sites, frame, given if raster else None)
     rounding = find_rounding(layer, frame) if family.is_pattern else None
     return Study(
-        family, frame, grid, area, sites, measured, adjustments, options, sizes, survey, rounding
+        family,
+        frame,
+        grid,
+        area,
+        sites,
+        measured,
+        adjustments,
+        options,
+        sizes,
+        survey,
+        rounding,
+        predictors,
+        isinstance(covariate, str),
     )
 
 
@@ -147,7 +168,11 @@ def frame_for(crs: Any, bounds: Bounds) -> Frame:
 
 
 def at_resolution(
-    raster: Raster, resolution: float | None, needed: Bounds | None = None, least: float = 0.5
+    raster: Raster,
+    resolution: float | None,
+    check_grid: GridCheck | None,
+    needed: Bounds | None = None,
+    least: float = 0.5,
 ) -> tuple[Frame, Grid, Raster]:
     """The plane, the analysis grid, and the raster as the covariate's process sees it.
 
@@ -190,7 +215,8 @@ def at_resolution(
                 f"cells. Give a finer one: the raster's own is {cell.max():.4g}."
             )
         source_grid = grid if resolution > cell.min() else source_grid
-    check_grid(frame, grid)
+    if check_grid:
+        check_grid(frame, grid)
     sampled = raster.grid.size > SMALL
     raster = held(conformed(raster, require_size(source_grid), least))
     if sampled and source_grid.size <= HELD:
@@ -214,7 +240,6 @@ def require_size(grid: Grid) -> Grid:
             f"A grid of {grid.shape[0]:,} x {grid.shape[1]:,} cells is past the limit of "
             f"{MOST_CELLS:.0e}. Use a coarser resolution, which is in metres, or a smaller area."
         )
-    require_room(grid.size)
     return grid
 
 

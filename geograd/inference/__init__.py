@@ -1,1 +1,18 @@
-"""From a model and its data to a posterior. Arrays only."""
+"""From a model and its data to a posterior. Arrays only. Start at `engine.infer`.
+
+    problem          the data, the terms and the priors of one surface
+    selection        the rule that chooses terms and ranges, and its record
+      bayes_factors    the evidence for a term
+      kernel_changes   the evidence for a further range, or for anisotropy
+    solver_choice    dense, Vecchia or lattice, and the model's mode on that solver
+      optimisation     Newton's method and Fisher scoring, for the covariance parameters
+    density          the log posterior of the covariance parameters, from a `model`:
+      gaussian         normal data, in closed form
+      latent           any family, through pseudo-data
+    integration      draws of the covariance parameters
+    ensemble         from those draws to a `posterior`
+    mcmc, chains     the same by Markov chains
+
+`parameters`, `regression` and `hyperparameters` hold the priors of the covariance parameters, of
+the coefficients, and of the terms' own parameters.
+"""

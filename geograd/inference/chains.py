@@ -131,7 +131,7 @@ class LatentChain:
         rng: np.random.Generator,
     ) -> None:
         self._model, self._parameters, self._pseudo, self._rng = model, parameters, pseudo, rng
-        self._count = model.regression.columns.shape[1]
+        self._count = model.columns.shape[1]
         self._proposal, self._step_size = Proposal(draws, rng), 0.3
         self._current = gaussian = self._approximate(rng.choice(draws))
         self._white = rng.standard_normal(self._count + model.solver.size)
@@ -161,8 +161,8 @@ class LatentChain:
         likelihood = self._model.likelihood(values)
         pseudo = likelihood.restated(self._pseudo)
         joint, natural = self._model.joint(values, pseudo.precision), pseudo.natural
-        u, z = joint.coordinates(natural), joint.mean(natural)
-        w = joint.process.solve(joint.shifted(natural)) - u @ joint.absorbed
+        u, z = joint.coefficients(natural), joint.mean(natural)
+        w = joint.process.solve(joint.less_offset(natural)) - u @ joint.kriged_columns
         log = joint.log_integral(natural, z) + float(self._parameters.log_prior(theta))
         root = np.linalg.cholesky(joint.covariance)
         return _Gaussian(theta, joint, root, np.concatenate([u, z, w]), log, likelihood, pseudo)
@@ -171,8 +171,8 @@ class LatentChain:
         """``R e``, as a state. It draws u first, and w given u."""
         joint, u = gaussian.joint, gaussian.root @ white[: self._count]
         w = joint.process.apply_root(white[self._count :])
-        z = self._model.solver.at_sites(w) + u @ joint.left
-        return np.concatenate([u, z, w - u @ joint.absorbed])
+        z = self._model.solver.at_sites(w) + u @ joint.residual_columns
+        return np.concatenate([u, z, w - u @ joint.kriged_columns])
 
     def _log_ratio(self, gaussian: _Gaussian, offset: Array) -> float:
         """The log ratio at the state ``mean + offset``, with that of any non-normal priors."""
@@ -249,7 +249,10 @@ class LatentChain:
         slope = gaussian.likelihood.score(z) - pseudo.natural + pseudo.precision * z
         joint = gaussian.joint
         return np.concatenate(
-            [joint.left @ slope @ gaussian.root, joint.process.apply_root_transposed(slope)]
+            [
+                joint.residual_columns @ slope @ gaussian.root,
+                joint.process.apply_root_transposed(slope),
+            ]
         )
 
 

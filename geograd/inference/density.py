@@ -9,22 +9,26 @@ from geograd.families.likelihood import PseudoData
 from geograd.inference.model import Evidence, Model
 from geograd.inference.parameters import Parameters
 
-_THREADED = 2e-3
+THREADED_COST = 2e-3
 """The cost of an evaluation, in seconds, that repays handing it to a thread."""
 
 
 class Density:
-    """The log posterior of the covariance parameters. Each call starts from the best so far."""
+    """``log p(y | theta) + log p(theta)``, in the unbounded coordinates of `parameters`.
+
+    It is minus infinity where a factorisation fails. Each evaluation starts from the `pseudo_data`
+    of the best point so far, and calls `advance`.
+    """
 
     def __init__(
         self,
         model: Model,
         parameters: Parameters,
         advance: Advance,
-        sites: PseudoData | None = None,
+        pseudo_data: PseudoData | None = None,
     ) -> None:
-        self.model, self.parameters, self.advance, self.sites = model, parameters, advance, sites
-        self._best = -np.inf
+        self.model, self.parameters, self.advance = model, parameters, advance
+        self.pseudo_data, self._best = pseudo_data, -np.inf
 
     @property
     def cost(self) -> float:
@@ -32,18 +36,19 @@ class Density:
         return self.model.cost * self.parameters.form.ranges
 
     def __call__(self, points: Array) -> Array:
-        start = self.sites
-        run = imap if self.cost > _THREADED and len(points) > 1 else map
+        """At each row of `points`, (k, parameters)."""
+        start = self.pseudo_data
+        run = imap if self.cost > THREADED_COST and len(points) > 1 else map
         results = run(lambda u: self._evaluate(u, start), points)
-        return np.array([self._noted(*result)[0] for result in results])
+        return np.array([self._recorded(*result)[0] for result in results])
 
     def at(self, u: Array) -> tuple[float, Evidence | None]:
         """The value at one point, and the evidence if it could be found."""
-        return self._noted(*self._evaluate(u, self.sites))
+        return self._recorded(*self._evaluate(u, self.pseudo_data))
 
-    def _noted(self, value: float, evidence: Evidence | None) -> tuple[float, Evidence | None]:
+    def _recorded(self, value: float, evidence: Evidence | None) -> tuple[float, Evidence | None]:
         if evidence is not None and value > self._best:
-            self._best, self.sites = value, evidence.sites
+            self._best, self.pseudo_data = value, evidence.pseudo_data
         self.advance()
         return value, evidence
 

@@ -1,4 +1,4 @@
-"""A response measured with normal noise."""
+"""A response measured with normal noise, whose marginal likelihood has a closed form."""
 
 from collections.abc import Sequence
 from copy import copy
@@ -9,33 +9,49 @@ from geograd.common.aliases import Array
 from geograd.families.likelihood import PseudoData
 from geograd.gp.kernels import Kernel
 from geograd.gp.solvers.base import Observations
-from geograd.gp.solvers.vecchia import Blocks, Vecchia
+from geograd.gp.solvers.dense import DENSE_SITES
+from geograd.gp.solvers.lattice import Lattice
+from geograd.gp.solvers.vecchia import Vecchia
 from geograd.inference.model import Evidence
 from geograd.inference.parameters import Theta
-from geograd.inference.regression import Regression
+from geograd.inference.problem import Problem
 
 
 class GaussianModel:
-    """Works on the covariance of the data, and so needs no nugget."""
+    """``r = H u + w + noise``, where r is the response less its offset, and ``u ~ N(0, P^-1)``.
+
+    With ``C = K + tau2 I``, ``A = P + H' C^-1 H`` and ``m = A^-1 H' C^-1 r``, the posterior of u is
+    ``N(m, A^-1)``, and up to a constant
+
+        -2 log p(r | theta) = log |C| + log |A| - log |P| + r' C^-1 r - m' A m
+
+    (Rasmussen and Williams 2006, section 2.7). Only C is factorised, so tau2 may be 0. Vecchia's
+    approximation does that, and for few sites it is exact.
+
+    `rows` picks a sample of the data. Neighbours are those nearest under the kernel `metric`.
+    """
 
     scored: tuple[str, ...] = ("tau2",)
+    lattice: Lattice | None = None
 
     def __init__(
-        self,
-        sites: Array,
-        values: Array,
-        regression: Regression,
-        blocks: Blocks | None = None,
-        rows: Array | slice = slice(None),
-        likely: Kernel | None = None,
+        self, problem: Problem, rows: Array | None = None, metric: Kernel | None = None
     ) -> None:
-        self.regression, self._sites = regression, sites[rows]
-        residuals = values - regression.offset
-        self._columns = np.column_stack([residuals[rows], regression.columns[rows]])
-        self._vecchia = Vecchia(self._sites, self._columns, blocks, likely)
+        data = problem.data if rows is None else problem.data.only(rows)
+        self.regression, self._sites = problem.regression, data.sites
+        self._rows, self._metric = rows, metric
+        offset, columns = self.regression.standardised(problem.design(data))
+        self._columns = np.column_stack([data.values - offset, columns])
+        self._vecchia = Vecchia(self._sites, self._columns, data.blocks, metric)
         self.cost = self._vecchia.cost
+        is_exact = len(self._sites) <= DENSE_SITES and len(data.blocks or ()) <= 1
+        self.solver_name = "dense" if is_exact else "vecchia"
+
+    def for_problem(self, problem: Problem) -> "GaussianModel":
+        return GaussianModel(problem, self._rows, self._metric)
 
     def thinned(self) -> "GaussianModel":
+        """An estimate of the same likelihood from a few of Vecchia's blocks."""
         part = copy(self)
         part._vecchia = self._vecchia.thinned()
         part.cost = part._vecchia.cost
@@ -46,7 +62,7 @@ class GaussianModel:
     ) -> Evidence:
         return self._evidence(theta, *self._vecchia.whiten(theta.kernel, theta.tau2))
 
-    def coefficients(self, theta: Theta, sites: PseudoData | None) -> tuple[Array, Array]:
+    def coefficients(self, theta: Theta, pseudo_data: PseudoData | None) -> tuple[Array, Array]:
         evidence = self.evidence(theta)
         return evidence.mean, evidence.covariance
 
@@ -61,12 +77,13 @@ class GaussianModel:
         return logs[1:] - logs[0], information
 
     def _evidence(self, theta: Theta, log_determinant: float, gram: Array) -> Evidence:
-        prior, log_volume = self.regression.precision(theta.values)
-        information = prior + gram[1:, 1:]
-        mean = np.linalg.solve(information, gram[0, 1:])
-        misfit = gram[0, 0] - mean @ gram[0, 1:]
-        log = -(log_determinant + np.linalg.slogdet(information)[1] - log_volume + misfit) / 2
-        return Evidence(float(log), mean, np.linalg.inv(information))
+        """From ``log |C|`` and ``gram = [r H]' C^-1 [r H]``."""
+        prior, log_prior_determinant = self.regression.precision(theta.values)
+        precision = prior + gram[1:, 1:]
+        mean = np.linalg.solve(precision, gram[0, 1:])
+        determinants = log_determinant + np.linalg.slogdet(precision)[1] - log_prior_determinant
+        log = -(determinants + gram[0, 0] - mean @ gram[0, 1:]) / 2
+        return Evidence(float(log), mean, np.linalg.inv(precision))
 
     def observations(self, theta: Theta, evidence: Evidence) -> Observations:
         return Observations(self._sites, np.full(len(self._sites), theta.tau2), self._columns)

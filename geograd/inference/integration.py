@@ -1,12 +1,8 @@
 """The posterior of a few parameters, from few evaluations of its density.
 
-Newton's method finds the mode. The density is then evaluated at a spread of points, interpolated
+Round its mode, the density is evaluated at a spread of points, interpolated
 between them, and sampled by importance. So skew, ridges and plateaus are all kept.
 """
-
-from collections.abc import Callable
-from itertools import combinations
-from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, special, stats
@@ -14,113 +10,19 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from geograd.common.aliases import Array
-
-Density = Callable[[Array], Array]
-"""The log density at each row."""
+from geograd.inference.optimisation import LEAST_CURVATURE, LogDensity, Optimum
 
 _PROPOSAL_DF = 5
 """The degrees of freedom of the proposal: heavy enough for a variance that may be 0."""
 
 
-class Peak(NamedTuple):
-    """A mode, a square root of the covariance there, and every point tried on the way."""
-
-    mode: Array
-    root: Array
-    points: Array
-    values: Array
-
-
-def find_peak(density: Density, starts: Array, scale: Array | None = None) -> Peak:
-    """Climb from the best of `starts`, and from another if that hints at a second mode.
-
-    Noise and a field of very short range look alike, which can give two. The peak then spans both.
-    """
-    heights = density(starts)
-    if not np.isfinite(heights).any():
-        raise np.linalg.LinAlgError("the density is zero at every starting point")
-    first = _climb(density, starts, heights, scale)
-    rivals = (_distance(first, starts) > 4) & (heights > first.values.max() - 6)
-    if not rivals.any():
-        return first
-    second = _climb(density, starts[rivals], heights[rivals], scale)
-    points, values = (
-        np.vstack([first.points, second.points]),
-        np.append(first.values, second.values),
-    )
-    masses = [peak.values.max() + np.linalg.slogdet(peak.root)[1] for peak in (first, second)]
-    a, b = special.softmax(masses)
-    gap = first.mode - second.mode
-    spread = a * first.root @ first.root.T + b * second.root @ second.root.T
-    root = np.linalg.cholesky(spread + a * b * np.outer(gap, gap))
-    return Peak(first.mode if a > b else second.mode, root, points, values)
-
-
-def _distance(peak: Peak, points: Array) -> Array:
-    return np.linalg.norm(np.linalg.solve(peak.root, (points - peak.mode).T), axis=0)
-
-
-def _climb(density: Density, starts: Array, heights: Array, scale: Array | None) -> Peak:
-    """Newton's method, with differences taken about one sd wide."""
-    points, values = [starts], [heights]
-    mode, height, size = starts[values[0].argmax()], values[0].max(), starts.shape[1]
-    root, trust = 0.1 * np.eye(size) if scale is None else scale, 1.0
-    for done in range(40 if size else 0):
-        points.append(mode + _star(size) @ root.T)
-        values.append(density(points[-1]))
-        if not np.isfinite(values[-1]).all():
-            root = root / 4
-            continue
-        if done and values[-1].max() < height - 1:
-            # A latent model's evidence depends a little on its warm start, so `height` may be
-            # stale. Left so, it would pass for curvature, and shrink the differences to nothing.
-            again = density(mode[None])[0]
-            height = again if np.isfinite(again) else height
-        gradient, hessian = _differences(values[-1] - height, root)
-        curvatures, axes = np.linalg.eigh(-hessian)
-        covariance = (axes / np.clip(np.abs(curvatures), 0.4, 1e8)) @ axes.T
-        step, earlier, root = covariance @ gradient, root, np.linalg.cholesky(covariance)
-        settled = np.abs(np.log(np.linalg.svd(np.linalg.solve(earlier, root))[1])).max() < 1.5
-        gain = gradient @ step / 2
-        step *= min(1, trust / max(np.abs(step).max(), 1e-12))
-        if settled and gain < 0.3:
-            mode = mode + step
-            break
-        points.append(mode + np.outer([1, 0.4], step))
-        values.append(density(points[-1]))
-        tried, heights = np.vstack(points[-2:]), np.concatenate(values[-2:])
-        rise = heights.max() - height
-        if rise > 0:
-            mode, height = tried[heights.argmax()], heights.max()
-        trust = min(2 * trust, 3) if values[-1][0] >= height else np.abs(step).max() / 2
-        if settled and rise < 0.02:
-            break
-    return Peak(mode, root, np.vstack(points), np.concatenate(values))
-
-
-def _star(size: int) -> Array:
-    axes = np.eye(size)
-    return np.vstack([axes, -axes, *[(a + b) / 2 for a, b in combinations(axes, 2)]]) / 2
-
-
-def _differences(rise: Array, root: Array) -> tuple[Array, Array]:
-    """The quadratic through the rises on the `_star`."""
-    size, inverse = len(root), np.linalg.inv(root)
-    first, second = np.triu_indices(size)
-    star = _star(size)
-    terms = np.linalg.solve(np.hstack([star, star[:, first] * star[:, second]]), rise)
-    hessian = np.zeros((size, size))
-    hessian[first, second] = terms[size:]
-    return terms[:size] @ inverse, inverse.T @ (hessian + hessian.T) @ inverse
-
-
 def sample(
-    density: Density, prior: Density, peak: Peak, budget: int, draws: int, seed: int
+    density: LogDensity, prior: LogDensity, optimum: Optimum, budget: int, draws: int, seed: int
 ) -> Array:
     """Draws (draws, parameters) from a posterior, for about `budget` more evaluations of `density`.
 
     It is adaptive importance sampling of an interpolant of the log density. The proposal is a
-    multivariate t, at first round the `peak`, on a fixed set of Sobol points. Each round:
+    multivariate t, at first round the `optimum`, on a fixed set of Sobol points. Each round:
 
     - evaluates the density at new points: some from the last round's weights, some in the tails;
     - interpolates it to all the candidates, and weights them by interpolant over proposal;
@@ -130,17 +32,22 @@ def sample(
     test it, and no weight is above 0.01; or else at twice the budget. The draws are resampled by
     weight. `prior` is the log prior density.
     """
-    size = len(peak.mode)
+    size = len(optimum.mode)
     if not size:
         return np.empty((draws, 0))
     rng = np.random.default_rng(seed)
     uniform = stats.qmc.Sobol(size + 1, rng=rng).random(2**13).clip(1e-9, 1 - 1e-9)
     mixing = np.sqrt(_PROPOSAL_DF / special.chdtri(_PROPOSAL_DF, uniform[:, -1:]))
     standard = 1.15 * special.ndtri(uniform[:, :-1]) * mixing
-    squares = (standard**2).sum(axis=1) / (_PROPOSAL_DF * 1.15**2)
-    log_proposal = -(_PROPOSAL_DF + size) / 2 * np.log1p(squares)
-    near = peak.values > peak.values.max() - 8
-    points, values, centre, root = peak.points[near], peak.values[near], peak.mode, peak.root
+    squares = (standard**2).sum(axis=1) / 1.15**2
+    log_proposal = -(_PROPOSAL_DF + size) / 2 * np.log1p(squares / _PROPOSAL_DF)
+    near = optimum.values > optimum.values.max() - 8
+    points, values, centre, root = (
+        optimum.points[near],
+        optimum.values[near],
+        optimum.mode,
+        optimum.root,
+    )
     rounds = 4 if budget >= 48 else 3 if budget >= 18 else 2
     designs = np.split(standard[: budget // rounds * 2 * rounds], 2 * rounds)
     checks, predicted = points[:0], values[:0]
@@ -165,30 +72,30 @@ def sample(
     return candidates[_resampled(weights, standard, draws)][rng.permutation(draws)]
 
 
-def checked_along_axes(density: Density, peak: Peak) -> Peak:
+def checked_along_axes(density: LogDensity, optimum: Optimum) -> Optimum:
     """A better normal, for a density too costly to explore: two evaluations for each parameter.
 
     Along each principal axis, a parabola through three points sets the mean and the sd. They lie at
     the nodes of the three-point Gauss-Hermite rule, 0 and ``+-sqrt(3)`` sds, so it allows for skew
     to first order.
     """
-    size, node = len(peak.mode), np.sqrt(3)
-    variances, axes = np.linalg.eigh(peak.root @ peak.root.T)
+    size, node = len(optimum.mode), np.sqrt(3)
+    variances, axes = np.linalg.eigh(optimum.root @ optimum.root.T)
     # The sign of an eigenvector is arbitrary, and must not reach the draws.
     root = axes * np.sign(axes[np.abs(axes).argmax(axis=0), np.arange(size)]) * np.sqrt(variances)
-    values = density(peak.mode + node * np.vstack([np.zeros(size), root.T, -root.T]))
+    values = density(optimum.mode + node * np.vstack([np.zeros(size), root.T, -root.T]))
     ahead, behind = np.maximum(values[1:] - values[0], -12).reshape(2, size)
-    curvature = np.maximum(-(ahead + behind) / node**2, 0.4)
+    curvature = np.maximum(-(ahead + behind) / node**2, LEAST_CURVATURE)
     shift = np.clip((ahead - behind) / (2 * node) / curvature, -2, 2)
-    return peak._replace(mode=peak.mode + root @ shift, root=root / np.sqrt(curvature))
+    return optimum._replace(mode=optimum.mode + root @ shift, root=root / np.sqrt(curvature))
 
 
-def normal_draws(peak: Peak, draws: int, seed: int) -> Array:
+def normal_draws(optimum: Optimum, draws: int, seed: int) -> Array:
     """Quasi-random draws (draws, parameters) from the normal approximation, by Sobol points."""
     rng = np.random.default_rng(seed)
-    uniform = stats.qmc.Sobol(len(peak.mode), rng=rng).random_base2((draws - 1).bit_length())
+    uniform = stats.qmc.Sobol(len(optimum.mode), rng=rng).random_base2((draws - 1).bit_length())
     normals = special.ndtri(rng.permutation(uniform[:draws]).clip(1e-9, 1 - 1e-9))
-    return peak.mode + normals @ peak.root.T
+    return optimum.mode + normals @ optimum.root.T
 
 
 def _resampled(weights: Array, standard: Array, count: int) -> Array:

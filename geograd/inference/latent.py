@@ -1,4 +1,9 @@
-"""Models in which each site's likelihood is replaced by a Gaussian one."""
+"""Latent Gaussian models: the likelihood of each row is replaced by normal pseudo-data.
+
+Throughout, ``Z = offset + H u + A w`` at the n rows of the data. H is the standardised design
+(n, p), and A interpolates w from the solver's m nodes. The pseudo-data have the diagonal precision
+W and the natural parameter ``W y``. Arrays of vectors have one vector in each row.
+"""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -7,139 +12,165 @@ import numpy as np
 
 from geograd.common.aliases import Array
 from geograd.families.likelihood import Likelihood, PseudoData
+from geograd.gp.solvers.banded import BandedSolver
 from geograd.gp.solvers.base import Observations, Solver
 from geograd.inference.model import Evidence
 from geograd.inference.parameters import Theta
-from geograd.inference.problem import Data
-from geograd.inference.regression import Regression
+from geograd.inference.problem import Problem
 
 _PROBES = 32
 """Random vectors that estimate a trace. The error is a fifth of the score's own sd."""
 _NUMBERS = 2**23
-"""Rows of values at the sites are taken this many numbers (64 MB) at a time, to bound memory."""
+"""Vectors at the sites are taken this many numbers (64 MB) at a time, to bound memory."""
 
 
-def _runs(rows: int, sites: int) -> list[slice]:
-    step = max(_NUMBERS // sites, 1)
-    return [slice(start, start + step) for start in range(0, max(rows, 1), step)]
+def _batches(vectors: int, length: int) -> list[slice]:
+    step = max(_NUMBERS // length, 1)
+    return [slice(start, start + step) for start in range(0, max(vectors, 1), step)]
 
 
 class Joint:
-    """The posterior of w and the coefficients, for Gaussian sites of the given precision."""
+    """The normal posterior of (w, u), given pseudo-data of precision W.
 
-    def __init__(
-        self, solver: Solver, regression: Regression, theta: Theta, precision: Array
-    ) -> None:
-        self.precision, self._solver, self._offset = precision, solver, regression.offset
-        self.process = solver.condition(theta.kernel, precision)
-        self._columns = columns = regression.columns.T
-        absorbed, grams, pulls = [], [], []
-        for run in _runs(*columns.shape):
-            weighted = columns[run] * precision
-            absorbed.append(self.process.solve(weighted))
+    Let ``S = (K^-1 + A'W A)^-1`` be the covariance of w given u, which the solver factorises, and
+    P the prior precision of u. Block elimination gives
+
+        G = S A'W H,   R = H - A G,   cov(u) = (P + H'W R)^-1
+        E u = cov(u) R'W (y - offset),   E Z = offset + A S A'W (y - offset) + R E u
+
+    Attributes
+    ----------
+    process
+        w given u.
+    kriged_columns : (p, m)
+        G': the mean of w, had each column of H been the data.
+    covariance : (p, p)
+        Of u.
+    """
+
+    def __init__(self, model: "LatentModel", theta: Theta, precision: Array) -> None:
+        self.precision, self._solver, self._offset = precision, model.solver, model.offset
+        self.process = self._solver.condition(theta.kernel, precision)
+        self._columns = columns = model.columns.T
+        kriged, grams, at_nodes = [], [], []
+        for batch in _batches(*columns.shape):
+            weighted = columns[batch] * precision
+            kriged.append(self.process.solve(weighted))
             grams.append(weighted @ columns.T)
-            pulls.append(solver.at_nodes(weighted))
-        self.absorbed = np.vstack(absorbed)
-        """The mean of w at the nodes, had each of the regression's columns been the data."""
-        prior, self._log_volume = regression.precision(theta.values)
-        information = prior + (np.vstack(grams) - np.vstack(pulls) @ self.absorbed.T)
+            at_nodes.append(self._solver.at_nodes(weighted))
+        self.kriged_columns = np.vstack(kriged)
+        prior, self._log_prior_determinant = model.regression.precision(theta.values)
+        information = prior + (np.vstack(grams) - np.vstack(at_nodes) @ self.kriged_columns.T)
         self.covariance = np.linalg.inv((information + information.T) / 2)
 
     @cached_property
-    def left(self) -> Array:
-        """What w leaves of each column at the sites. With many sites, `moved` needs less room."""
-        return self._columns - self._solver.at_sites(self.absorbed)
+    def residual_columns(self) -> Array:
+        """R', (p, n). With many sites, `residual_trend` needs less memory."""
+        return self._columns - self._solver.at_sites(self.kriged_columns)
 
-    def moved(self, u: Array) -> Array:
-        """``u @ left``: how the mean of Z follows the regression's coordinates."""
-        return u @ self._columns - self._solver.at_sites(u @ self.absorbed)
+    def residual_trend(self, u: Array) -> Array:
+        """``R u``: how the mean of Z follows the coefficients."""
+        return u @ self._columns - self._solver.at_sites(u @ self.kriged_columns)
 
-    def _pulled(self, natural: Array) -> Array:
-        """``natural @ left.T``."""
-        return natural @ self._columns.T - self._solver.at_nodes(natural) @ self.absorbed.T
+    def _coefficients_for(self, natural: Array) -> Array:
+        """``cov(u) R' natural``."""
+        right = natural @ self._columns.T - self._solver.at_nodes(natural) @ self.kriged_columns.T
+        return right @ self.covariance
 
-    def shifted(self, natural: Array) -> Array:
+    def less_offset(self, natural: Array) -> Array:
+        """``W (y - offset)``."""
         return natural - self.precision * self._offset
 
-    def coordinates(self, natural: Array) -> Array:
-        return self.covariance @ self._pulled(self.shifted(natural))
+    def coefficients(self, natural: Array) -> Array:
+        """E u."""
+        return self._coefficients_for(self.less_offset(natural))
 
     def mean(self, natural: Array) -> Array:
-        """The mean of Z at the sites."""
-        smooth = self._solver.at_sites(self.process.solve(self.shifted(natural)))
-        return self._offset + smooth + self.moved(self.coordinates(natural))
+        """E Z."""
+        return self._offset + self._smoothed(self.less_offset(natural))
 
-    def smoothed(self, rows: Array) -> Array:
-        """How the mean of Z at the sites would change, if each row were added to the data."""
-        natural = rows * self.precision
-        smooth = self._solver.at_sites(self.process.solve(natural))
-        return smooth + self.moved(self._pulled(natural) @ self.covariance)
+    def smoothed(self, vectors: Array) -> Array:
+        """The hat matrix times each vector: how E Z would change if it were added to y."""
+        return self._smoothed(vectors * self.precision)
+
+    def _smoothed(self, natural: Array) -> Array:
+        field = self._solver.at_sites(self.process.solve(natural))
+        return field + self.residual_trend(self._coefficients_for(natural))
 
     def variance(self, exact: bool = False) -> Array:
+        """Of Z: the diagonal of ``A S A' + R cov(u) R'``."""
         variance = self.process.variance(exact)
-        for run in _runs(*self._columns.shape):
-            left = self._columns[run] - self._solver.at_sites(self.absorbed[run])
-            variance = variance + (left * self.moved(self.covariance[run])).sum(axis=0)
+        for batch in _batches(*self._columns.shape):
+            residual = self._columns[batch] - self._solver.at_sites(self.kriged_columns[batch])
+            variance = variance + (residual * self.residual_trend(self.covariance[batch])).sum(0)
         return variance
 
     def log_integral(self, natural: Array, mean: Array) -> float:
-        """The log of the prior mean of the product of the sites, each scaled to be 1 at `mean`.
+        """The log prior expectation of the pseudo-likelihood, scaled to be 1 at `mean` = E Z:
+
+            (log |cov(u) P| - log |I + K A'W A| - (y - E Z)' W (E Z - offset)) / 2
 
         Unscaled, precise values far from 0 would give huge terms that had to cancel.
         """
-        volume = (
-            np.linalg.slogdet(self.covariance)[1] + self._log_volume - self.process.log_determinant
-        )
-        return float((volume - (natural - self.precision * mean) @ (mean - self._offset)) / 2)
+        determinants = np.linalg.slogdet(self.covariance)[1] + self._log_prior_determinant
+        quadratic = (natural - self.precision * mean) @ (mean - self._offset)
+        return float((determinants - self.process.log_determinant - quadratic) / 2)
 
 
 class LatentModel:
-    """Any family's likelihood, through the pseudo-data that stand in for it."""
+    """Any family's likelihood, on a dense solver or a lattice. See `geograd.inference.model`."""
 
-    def __init__(self, data: Data, solver: Solver, regression: Regression) -> None:
-        self.data, self.solver, self.regression = data, solver, regression
-        self.cost = data.family.effort * solver.cost
-        self.scored: tuple[str, ...] = ("tau2",) if data.family.is_normal else ()
+    def __init__(self, problem: Problem, solver: Solver) -> None:
+        self.data, self.solver, self.regression = problem.data, solver, problem.regression
+        self.offset, self.columns = self.regression.standardised(problem.design(self.data))
+        self.lattice = solver.lattice if isinstance(solver, BandedSolver) else None
+        self.solver_name = "dense" if self.lattice is None else "lattice"
+        self.cost = self.data.family.effort * solver.cost
+        self.scored: tuple[str, ...] = ("tau2",) if self.data.family.is_normal else ()
+
+    def for_problem(self, problem: Problem) -> "LatentModel":
+        return LatentModel(problem, self.solver)
 
     def likelihood(self, theta: Theta) -> Likelihood:
         return self.data.family.likelihood(self.data.response, theta.values)
 
     def joint(self, theta: Theta, precision: Array) -> Joint:
-        return Joint(self.solver, self.regression, theta, precision)
+        return Joint(self, theta, precision)
 
     def evidence(
         self, theta: Theta, start: PseudoData | None = None, final: bool = False
     ) -> Evidence:
-        joint, sites, height = self.likelihood(theta).approximate(
+        joint, pseudo_data, log_scale = self.likelihood(theta).approximate(
             lambda precision: self.joint(theta, precision), start, final
         )
-        log = joint.log_integral(sites.natural, sites.mean) + height
-        return Evidence(log, joint.coordinates(sites.natural), joint.covariance, sites, joint)
+        natural = pseudo_data.natural
+        log = joint.log_integral(natural, pseudo_data.mean) + log_scale
+        return Evidence(log, joint.coefficients(natural), joint.covariance, pseudo_data, joint)
 
-    def coefficients(self, theta: Theta, sites: PseudoData | None) -> tuple[Array, Array]:
+    def coefficients(self, theta: Theta, pseudo_data: PseudoData | None) -> tuple[Array, Array]:
         """Further columns take over from the field, and leave Z and so the pseudo-data alone."""
-        assert sites is not None
-        joint = self.joint(theta, sites.precision)
-        return joint.coordinates(sites.natural), joint.covariance
+        assert pseudo_data is not None
+        joint = self.joint(theta, pseudo_data.precision)
+        return joint.coefficients(pseudo_data.natural), joint.covariance
 
     def scores(
         self, theta: Theta, others: Sequence[Theta], evidence: Evidence
     ) -> tuple[Array, Array]:
         """From the pseudo-data, with one factorisation for all the changes.
 
-        With P their precision and a their residual times P, a change D of covariance raises the
-        log evidence by ``(a' D a - trace(P D)) / 2``. Its information is taken as
-        ``a' D P D a / 2``: the average information of Gilmour, Thompson and Cullis (1995).
+        Let Q be the marginal precision of y, and ``a = Q (y - offset)``. A change D of covariance
+        raises the log evidence by ``(a' D a - trace(Q D)) / 2``, where random probes estimate the
+        trace. Its information is taken as ``a' D Q D a / 2``: the average information of Gilmour,
+        Thompson and Cullis (1995).
         """
-        sites = evidence.sites
-        assert sites is not None
-        joint, root = evidence.joint, np.sqrt(sites.precision)
-        residual = sites.natural - sites.precision * sites.mean
-        count = int(np.clip(_NUMBERS // len(root), _PROBES // 4, _PROBES))
-        probes = np.random.default_rng(0).choice([-1.0, 1.0], (count, len(root))) / root
+        pseudo_data, joint = evidence.pseudo_data, evidence.joint
+        assert pseudo_data is not None
+        precision, z = pseudo_data.precision, pseudo_data.mean
+        residual = pseudo_data.natural - precision * z
+        count = int(np.clip(_NUMBERS // len(z), _PROBES // 4, _PROBES))
+        probes = np.random.default_rng(0).choice([-1.0, 1.0], (count, len(z))) / np.sqrt(precision)
         smoothed = joint.smoothed(probes)
-        left = (probes - smoothed) * sites.precision
-        right = probes * (sites.precision / count)
+        left, right = (probes - smoothed) * precision, probes * (precision / count)
         kernels = [one.kernel for one in (theta, *others)]
         products, traces = self.solver.products(kernels, residual, left, right)
         changes, traces = products[1:] - products[0], traces[1:] - traces[0]
@@ -147,31 +178,29 @@ class LatentModel:
             noises = np.array([one.tau2 - theta.tau2 for one in others])
             changes += np.outer(noises, residual)
             traces += noises * np.vdot(left, right)
-        moves = changes - joint.smoothed(changes)
+        mode_shifts = changes - joint.smoothed(changes)
         rise = (changes @ residual - traces) / 2
-        if not self.scored and np.ndim(sites.variance) == 0:
-            # Laplace's pseudo-data move with the mode, and their precision with them.
-            score, z = self.likelihood(theta).score, sites.mean
-            steeper = (2 * score(z) - score(z + 0.01) - score(z - 0.01)) / 0.01**2
-            # This is a trace too, so the probes serve for the variance of Z at each site.
-            rise -= moves @ (np.einsum("ij,ij->j", probes, smoothed) * steeper) / (2 * count)
-        information = (moves * sites.precision) @ changes.T / 2
+        if not self.scored and np.ndim(pseudo_data.variance) == 0:
+            # In Laplace's approximation W moves with the mode (Rasmussen and Williams 2006,
+            # equation 5.23). The probes also estimate the variance of Z that this needs.
+            score = self.likelihood(theta).score
+            dw_dz = (2 * score(z) - score(z + 0.01) - score(z - 0.01)) / 0.01**2
+            rise -= mode_shifts @ (np.einsum("ij,ij->j", probes, smoothed) * dw_dz) / (2 * count)
+        information = (mode_shifts * precision) @ changes.T / 2
         return rise, (information + information.T) / 2
 
-    def settled(self, theta: Theta) -> tuple[Joint, PseudoData]:
-        """The posterior at given parameters, with the variance at every site."""
+    def conditioned(self, theta: Theta) -> tuple[Joint, PseudoData]:
+        """The posterior at given parameters, with the variance of Z at every row."""
         evidence = self.evidence(theta, final=True)
-        joint, sites = evidence.joint, evidence.sites
-        assert sites is not None
-        return joint, sites._replace(variance=joint.variance())
+        assert evidence.pseudo_data is not None
+        return evidence.joint, evidence.pseudo_data._replace(variance=evidence.joint.variance())
 
     def observations(self, theta: Theta, evidence: Evidence) -> Observations:
-        assert evidence.sites is not None
-        precision, regression = evidence.sites.precision, self.regression
-        shifted = evidence.sites.natural - precision * regression.offset
-        parts: list[Observations] = []
-        for run in _runs(*regression.columns.T.shape):
-            natural = regression.columns.T[run] * precision
-            natural = natural if parts else np.vstack([shifted, natural])
-            parts.append(evidence.joint.process.observations(natural))
+        assert evidence.pseudo_data is not None
+        joint, parts = evidence.joint, list[Observations]()
+        for batch in _batches(*self.columns.T.shape):
+            natural = self.columns.T[batch] * joint.precision
+            if not parts:
+                natural = np.vstack([joint.less_offset(evidence.pseudo_data.natural), natural])
+            parts.append(joint.process.observations(natural))
         return parts[0]._replace(values=np.hstack([part.values for part in parts]))

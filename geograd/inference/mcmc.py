@@ -1,6 +1,7 @@
 """Runs several chains until they have mixed, and turns their draws into a posterior."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,55 +13,74 @@ from geograd.gp.fields.field import Field
 from geograd.gp.solvers.banded import BandedSolver
 from geograd.gp.solvers.dense import DRAW_JITTER
 from geograd.inference.chains import Chain, Draw, GaussianChain, LatentChain
+from geograd.inference.density import THREADED_COST
 from geograd.inference.diagnostics import effective_size, r_hat
+from geograd.inference.ensemble import Run, mixture_posterior
 from geograd.inference.integration import clusters
 from geograd.inference.latent import LatentModel
-from geograd.inference.planning import Plan
-from geograd.inference.posterior import Posterior, shared_normals
-from geograd.inference.problem import Problem
+from geograd.inference.posterior import CHAINS, Posterior, shared_normals
+from geograd.inference.solver_choice import ModelFit
 
 MOST_POINTS, MOST_NODES = 50_000, 25_000
 """Beyond these, the thousands of factorisations that the chains need would take hours."""
-_CHAINS, _TUNING, _ROUND, _STRIDE = 4, 128, 256, 4
-"""Four chains show poor mixing. They start from the approximation, so tuning is short. A field is
-kept once in each stride, which bounds the memory."""
+_TUNING, _ROUND, _STRIDE = 128, 256, 4
+"""Chains start from the approximation, so tuning is short. A field is kept once in each stride,
+which bounds the memory."""
 _FIELDS, _COMPONENTS = 512, 16
 """Maps rest on twice the fast path's draws, since these are neither even nor independent."""
 _SECONDS = 60
 """The planned cost beyond which chains that have not mixed are left as they are."""
 
 
-def sample_gaussian(
-    plan: Plan, draws: Array, rng: np.random.Generator, title: str
-) -> tuple[Array, Array]:
-    """Draws of the parameters' coordinates and of the coefficients, by chain."""
-    model, guide = plan.density.model, np.concatenate(draws)
-    chains = [GaussianChain(model, plan.density.parameters, guide, r) for r in rng.spawn(_CHAINS)]
-    theta, u, _ = _stacked(_run(chains, model.cost, 2000, title))
-    return theta, model.regression.coefficients(u)
+def sample(fit: ModelFit, draws: Array, run: Run, rng: np.random.Generator) -> Posterior:
+    """`draws` (chain, draw, free) are the approximation's, and shape the chains' proposals."""
+    guide = np.concatenate(draws)
+    if fit.model.regression.mixture is not None:
+        fit, guide = _with_hyperparameters(fit, guide, rng)
+    if not fit.problem.data.family.is_normal:
+        return _sample_latent(fit, guide, run, rng)
+    # With normal noise, w given the parameters is known exactly, so only they need the chains.
+    model, parameters = fit.model, fit.problem.parameters
+    chains = [GaussianChain(model, parameters, guide, each) for each in rng.spawn(CHAINS)]
+    theta, u, _ = _stacked(_run(chains, model.cost, 2000, run.title))
+    posterior = mixture_posterior(fit, theta, run, rng)
+    return replace(posterior, coefficients=model.regression.coefficients(u))
 
 
-def sample_latent(
-    problem: Problem,
-    plan: Plan,
-    draws: Array,
-    rng: np.random.Generator,
-    stream: int,
-    seed: int,
-    title: str,
-) -> Posterior:
-    model, parameters = plan.density.model, problem.parameters
+def _with_hyperparameters(
+    fit: ModelFit, guide: Array, rng: np.random.Generator
+) -> tuple[ModelFit, Array]:
+    """With the terms' hyperparameters among those that chains explore, and draws of them too."""
+    regression, problem = fit.model.regression, replace(fit.problem, samples_hyperparameters=True)
+    assert regression.mixture is not None
+    evidence = fit.model.evidence(fit.theta, fit.density.pseudo_data)
+    normals = rng.standard_normal((len(guide), regression.normals))
+    chosen = regression.draw_with_priors(evidence.mean, evidence.covariance, normals)[1]
+    free = problem.parameters.free
+    added = [
+        [free[name].coordinate(value) for value in values]
+        for name, values in regression.mixture.parameters(chosen, rng).items()
+        if name in free
+    ]
+    guide = np.column_stack([guide, *added])
+    optimum = fit.optimum._replace(mode=guide.mean(axis=0))
+    return replace(fit.with_priors_of(problem), optimum=optimum), guide
+
+
+def _sample_latent(fit: ModelFit, guide: Array, run: Run, rng: np.random.Generator) -> Posterior:
+    problem, model, parameters = fit.problem, fit.model, fit.problem.parameters
     assert isinstance(model, LatentModel)
-    solver, guide = model.solver, np.concatenate(draws)
+    solver = model.solver
     if solver.size > MOST_NODES or (isinstance(solver, BandedSolver) and solver.strips > 1):
         raise GeogradError(
             f'method="mcmc" handles fields of up to {MOST_NODES:,} nodes, and this one needs '
             f'{solver.size:,}. Use method="auto", a coarser resolution or a smaller window.'
         )
-    sites = model.evidence(parameters.theta(guide.mean(axis=0)), plan.density.sites, True).sites
-    assert sites is not None
-    chains = [LatentChain(model, parameters, sites, guide, r) for r in rng.spawn(_CHAINS)]
-    history = _run(chains, 3 * solver.cost, 800, title)
+    centre = parameters.theta(guide.mean(axis=0))
+    pseudo_data = model.evidence(centre, fit.density.pseudo_data, final=True).pseudo_data
+    assert pseudo_data is not None
+    chains = [LatentChain(model, parameters, pseudo_data, guide, r) for r in rng.spawn(CHAINS)]
+    history = _run(chains, 3 * solver.cost, 800, run.title)
     theta, u, total = _stacked(history)
     kept = [draw for chain in history for draw in chain if draw.w is not None]
     kept = [kept[i] for i in np.linspace(0, len(kept) - 1, _FIELDS).astype(int)]
@@ -76,17 +96,18 @@ def sample_latent(
         np.array([np.full(solver.size, 3 * DRAW_JITTER * kernel.sigma2) for kernel in kernels]),
         np.array([np.column_stack([kept[i].w for i in group]) for group in groups]),
         np.tile(np.eye(len(groups[0])), (len(groups), 1, 1)),
-        plan.lattice if is_pattern else None,
+        model.lattice if is_pattern else None,
     )
     return Posterior(
         parameters.values(theta) | ({"total": total} if is_pattern else {}),
-        problem.regression.coefficients(u),
+        model.regression.coefficients(u),
         field,
-        problem.regression.coefficients(np.array([kept[i].u for i in np.concatenate(groups)])),
-        shared_normals(_FIELDS, 0, stream, seed)[0],
+        model.regression.coefficients(np.array([kept[i].u for i in np.concatenate(groups)])),
+        shared_normals(_FIELDS, 0, run.stream, run.seed)[0],
         problem.trend,
         problem.form,
-        stream,
+        run.stream,
+        model.solver_name,
     )
 
 
@@ -102,7 +123,7 @@ def _run(chains: Sequence[Chain], cost: float, wanted: int, title: str) -> list[
 
         with task(label, steps // _STRIDE) as advance:
             for _ in range(steps // _STRIDE):
-                strides = (imap if cost > 2e-3 else map)(stride, chains)
+                strides = (imap if cost > THREADED_COST else map)(stride, chains)
                 for kept, added in zip(history, strides, strict=True):
                     kept.extend([] if tuning else added)
                 advance()

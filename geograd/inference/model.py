@@ -1,4 +1,4 @@
-"""What inference needs from a model, once its covariance parameters are given."""
+"""The interface of a model whose field and coefficients can be integrated out."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol
@@ -6,41 +6,52 @@ from typing import Any, NamedTuple, Protocol
 from geograd.common.aliases import Array
 from geograd.families.likelihood import PseudoData
 from geograd.gp.solvers.base import Observations
+from geograd.gp.solvers.lattice import Lattice
 from geograd.inference.parameters import Theta
+from geograd.inference.problem import Problem
 from geograd.inference.regression import Regression
 
 
 class Evidence(NamedTuple):
-    """The log marginal likelihood, and the posterior of the regression's coordinates."""
+    """``log p(y | theta)``, and the normal posterior of the standardised coefficients u."""
 
     log: float
     mean: Array
     covariance: Array
-    sites: PseudoData | None = None
+    pseudo_data: PseudoData | None = None
     joint: Any = None
     """A latent model's factorisation, for its own later use. It is large, so is not to be kept."""
 
 
 class Model(Protocol):
+    """A problem on a solver."""
+
     regression: Regression
+    solver_name: str
+    """ "dense", "vecchia" or "lattice"."""
+    lattice: Lattice | None
     cost: float
-    """Roughly the seconds that `evidence` takes."""
+    """Roughly the seconds that `evidence` takes. It is a formula, so results never depend on a
+    timing, and it picks numerical methods, never the model."""
     scored: tuple[str, ...]
     """The parameters, beyond the kernel's, that `scores` takes account of."""
+
+    def for_problem(self, problem: Problem) -> "Model":
+        """The same data on the same solver, with other terms."""
 
     def evidence(
         self, theta: Theta, start: PseudoData | None = None, final: bool = False
     ) -> Evidence:
-        """`start` is from nearby parameters. `final` asks for sites fit to predict from."""
+        """`start` is from nearby parameters. `final` asks for pseudo-data fit to predict from."""
 
-    def coefficients(self, theta: Theta, sites: PseudoData | None) -> tuple[Array, Array]:
-        """The mean and covariance of `evidence`, for the pseudo-data of a fit with other terms."""
+    def coefficients(self, theta: Theta, pseudo_data: PseudoData | None) -> tuple[Array, Array]:
+        """The mean and covariance of u, given the pseudo-data of a fit with other terms."""
 
     def scores(
         self, theta: Theta, others: Sequence[Theta], evidence: Evidence
     ) -> tuple[Array, Array]:
-        """The rise in log evidence from `theta` to each of some nearby others, to first order,
-        and the information matrix of those changes. `evidence` is that at `theta`."""
+        """The rise in log evidence from `theta` to each of k nearby others, to first order, (k,),
+        and the information matrix of those changes, (k, k). `evidence` is that at `theta`."""
 
     def observations(self, theta: Theta, evidence: Evidence) -> Observations:
-        """Data on w: the response less its offset, then the regression's columns."""
+        """Data on w: the response less its offset, then each column of the design."""

@@ -46,7 +46,7 @@ class _NoProcess:
         return Observations(self.nodes[:0], np.empty(0), natural.T[:0])
 
 
-def placeless(problem: Problem) -> Problem:
+def without_spatial_terms(problem: Problem) -> Problem:
     """Without the terms that vary with place, which are spatial too."""
     return replace(problem, terms=tuple(t for t in problem.terms if not t.varies_with_place))
 
@@ -54,29 +54,32 @@ def placeless(problem: Problem) -> Problem:
 def regress(problem: Problem) -> tuple[Joint, PseudoData, dict[str, float]]:
     """The posterior of the coefficients, its pseudo-data, and the parameters that it took."""
     data = problem.data
-    model = LatentModel(data, _NoProcess(data.sites), problem.regression)
+    model = LatentModel(problem, _NoProcess(data.sites))
     typical = problem.parameters.theta(problem.parameters.coordinates({}))
-    noise = _noise(problem, typical) if "tau2" in data.family.parameters else 0.0
+    noise = _noise(model, problem.scale, typical) if "tau2" in data.family.parameters else 0.0
     values = {**typical.values, "sigma2": 1e-30, "tau2": noise}
-    joint, sites = model.settled(Theta(typical.kernel, values))
+    joint, pseudo_data = model.conditioned(Theta(typical.kernel, values))
     if data.family.is_normal or not data.family.parameters:
-        return joint, sites, values
-    values = _likeliest(data, sites.mean, values)
-    return (*model.settled(Theta(typical.kernel, values)), values)
+        return joint, pseudo_data, values
+    values = _likeliest(data, pseudo_data.mean, values)
+    return (*model.conditioned(Theta(typical.kernel, values)), values)
 
 
-def _noise(problem: Problem, theta: Theta) -> float:
-    """The residual variance. A curve's many columns count only as far as its prior frees them."""
-    regression, data = problem.regression, problem.data
-    columns, target = regression.columns, data.family.tamed(data.values) - regression.offset
+def _noise(model: LatentModel, scale: float, theta: Theta) -> float:
+    """The residual sum of squares over ``n - trace(hat matrix)``, iterated with the ridge penalty.
+
+    So a curve's many columns count only as far as its prior frees them.
+    """
+    regression, data = model.regression, model.data
+    columns, target = model.columns, data.family.tamed(data.values) - model.offset
     gram, penalty = columns.T @ columns, regression.precision(theta.values)[0]
     penalty[: regression.plain] = 0
-    noise = problem.scale**2
+    noise = scale**2
     for _ in range(_ROUNDS if penalty.any() else 1):
         inverse = np.linalg.pinv(gram + noise * penalty, hermitian=True)
         residuals = target - columns @ (inverse @ (target @ columns))
         freedom = max(len(target) - np.vdot(inverse, gram), 1)
-        noise = float(residuals @ residuals / freedom) + 1e-12 * problem.scale**2
+        noise = float(residuals @ residuals / freedom) + 1e-12 * scale**2
     return noise
 
 

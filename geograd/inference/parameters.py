@@ -1,4 +1,9 @@
-"""The parameters that are not coefficients, and the unbounded coordinates that explore them."""
+"""The parameters that are not coefficients, and the unbounded coordinates that explore them.
+
+Searches and samplers work on a vector u with one coordinate for each free parameter: the log of
+one that is positive, or the logit of one that is bounded. `Parameters` maps u to values, and gives
+the prior density of u, Jacobian included.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace

@@ -1,9 +1,9 @@
 """The posterior of one surface, whatever its likelihood and however it was found."""
 
-import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special, stats
@@ -15,8 +15,26 @@ from geograd.terms import Trend
 
 DRAWS = 256
 """How many draws every place shares."""
+CHAINS = 4
+"""Four show poor mixing. Independent draws are cut into as many, so that ArviZ can read them."""
+CLEAR_EVIDENCE = 2.0
+"""A log Bayes factor of 7 to 1, which a true line gives a term in about one fit in fifty."""
 _SOBOL = 48
 """Past this many dimensions, 128 Sobol points are no more even than random ones."""
+
+
+class Decision(NamedTuple):
+    """Whether an optional `part` of the model was `kept`, the evidence, and what settled it.
+
+    The part is a term's name, "range 2", "range 3" or "anisotropy". The `reason` is "Bayes factor",
+    "score test", "resolution", "ratio near 1", "no convergence" or "options".
+    `geograd.inference.selection` has the rule.
+    """
+
+    part: str
+    kept: bool
+    log_bayes_factor: float
+    reason: str
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,8 +55,14 @@ class Posterior:
     form: KernelForm
     stream: int
     """Keeps the draws of this surface independent of the others'. See `shared_normals`."""
-    evidence: Mapping[str, float] = dataclasses.field(default_factory=dict)
-    """The log Bayes factor of each smooth term that was weighed, whether it was kept or not."""
+    solver: str
+    """That of the likelihood: "dense", "vecchia" or "lattice"."""
+    decisions: tuple[Decision, ...] = ()
+
+    @property
+    def evidence(self) -> dict[str, float]:
+        """The log Bayes factor of each part that was tested, whether it was kept or not."""
+        return {decision.part: decision.log_bayes_factor for decision in self.decisions}
 
     @property
     def typical(self) -> tuple[Kernel, float]:

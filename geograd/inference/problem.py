@@ -14,10 +14,10 @@ from geograd.families import Family
 from geograd.families.response import Response
 from geograd.gp.kernels import DEFAULT_FORM, KernelForm
 from geograd.gp.solvers.vecchia import Blocks
+from geograd.inference.hyperparameters import HyperparameterGrid
 from geograd.inference.parameters import Parameters
 from geograd.inference.quadrature import NormalPrior
 from geograd.inference.regression import Regression
-from geograd.inference.smoothing import TermGrid
 from geograd.terms import COVARIATE_SURFACE, DesignPoints, Linear, Term, Trend
 
 _LEAST = {"nu": 1.0, "ratio": 1.0, "bearing": -360.0}
@@ -26,13 +26,24 @@ _LEAST = {"nu": 1.0, "ratio": 1.0, "bearing": -360.0}
 
 @dataclass(frozen=True, eq=False)
 class Data:
-    """A family's working values at sites, with the fixed columns and the covariate there.
+    """What one surface is fitted to, with a row for each observation.
 
-    The first of the `fixed` columns is all ones, and the others are adjustments.
-
-    A point pattern comes as counts in cells of `spacing`, each with its `area`, and that times
-    the survey's effort as `exposure`.
-    A raster's cells come in `blocks`. The nugget is known to be at least `least_noise`.
+    Attributes
+    ----------
+    sites : (n, 2)
+        In the plane. A point pattern comes as counts in cells, and these are their centres.
+    response
+        The family's `working` values. A cell's size is its area times the survey's effort.
+    fixed : (n, columns)
+        A column of ones, then the adjustments.
+    inputs
+        The values (n,) of each surface that terms may take, by name.
+    spacing, area
+        For a pattern: the sides of a cell, and each cell's surveyed area.
+    blocks
+        For a raster's cells: the blocks of Vecchia's approximation.
+    least_noise
+        What the nugget is known to exceed, from rounding.
     """
 
     family: Family
@@ -71,7 +82,7 @@ class Data:
 
     @property
     def shares(self) -> Array:
-        """Of the sampled ground: equal among sites, however large, and by area among cells."""
+        """Of the study area: equal among sites, however large, and by area among cells."""
         weights = self.weights if self.family.is_pattern else np.ones(len(self.sites))
         weights = weights if self.area is None else self.area
         return weights / weights.sum()
@@ -86,22 +97,30 @@ class Data:
             self.family, self.sites[rows], self.response.only(rows), self.fixed[rows], inputs
         )
 
-    def straight_line(self) -> tuple[Term, ...]:
+    def straight_lines(self) -> tuple[Term, ...]:
         """The terms of the paper's model."""
         return tuple(Linear.construct(self.design_points(name)) for name in self.inputs)
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Priors are frozen distributions or numbers; what is left out gets its default.
+    """``Z = trend + w``, with the data and the priors. A prior that is left out gets its default.
 
-    `priors` is by the name of a parameter and `coefficient_priors` by column. A prior on the
-    intercept applies where the other columns equal `anchor`.
-
-    `candidates` are smooth terms that the model lacks. The evidence for each is weighed, and if
-    `may_grow` those that have enough are added. `weighed` holds what that has shown of the terms'
-    parameters, which are then integrated out. If `explicit`, they are explored like the others.
-    Likewise the kernel's `form` may grow towards `richest`.
+    Attributes
+    ----------
+    terms
+        Those without hyperparameters come first.
+    priors, coefficient_priors
+        Frozen distributions or numbers: by the name of a parameter, and by column.
+    anchor
+        The values of the other columns at which the prior of the intercept applies. By default,
+        their means.
+    form
+        That of the kernel of w.
+    fitted_grids
+        By term, what the data say of its hyperparameters, which are then integrated out.
+    samples_hyperparameters
+        If so, they are among the `parameters` instead, as MCMC needs.
     """
 
     data: Data
@@ -110,11 +129,8 @@ class Problem:
     coefficient_priors: Mapping[int, Any]
     anchor: Array | None = None
     form: KernelForm = DEFAULT_FORM
-    candidates: tuple[Term, ...] = ()
-    may_grow: bool = False
-    weighed: tuple[TermGrid, ...] = ()
-    explicit: bool = False
-    richest: KernelForm | None = None
+    fitted_grids: Mapping[str, HyperparameterGrid] = field(default_factory=dict)
+    samples_hyperparameters: bool = False
 
     @cached_property
     def trend(self) -> Trend:
@@ -135,7 +151,7 @@ class Problem:
         priors = self.form.priors(self.scale * data.family.field_sd, data.extent) | {"tau2": 0.0}
         priors |= data.family.priors(self.scale, data.least_noise)
         priors = self._overridden(priors)
-        for term in self.terms if self.explicit else ():
+        for term in self.terms if self.samples_hyperparameters else ():
             priors |= self._term_priors(term)
         return Parameters(priors, self.form)
 
@@ -152,20 +168,24 @@ class Problem:
         )
 
     @cached_property
-    def grids(self) -> tuple[TermGrid, ...]:
-        """One for each smooth term."""
-        known = {grid.term.name: grid for grid in self.weighed}
+    def grids(self) -> tuple[HyperparameterGrid, ...]:
+        """One for each term that has hyperparameters."""
         return tuple(
-            known.get(term.name) or TermGrid.of(term, self._term_priors(term))
+            self.fitted_grids.get(term.name)
+            or HyperparameterGrid.of(term, list(self._term_priors(term).values()))
             for term in self.terms
-            if term.parameters
+            if term.hyperparameters
         )
+
+    def _plain_columns(self) -> Array:
+        """Those after the intercept that have no hyperparameters: (n, columns)."""
+        data, plain = self.data, tuple(term for term in self.terms if not term.hyperparameters)
+        return Trend(data.fixed.shape[1], plain).design(data.fixed, data.inputs, data.sites)[:, 1:]
 
     @cached_property
     def regression(self) -> Regression:
-        data, design = self.data, self.design(self.data)
-        shares = data.shares
-        plain = design[:, 1 : design.shape[1] - sum(grid.term.size for grid in self.grids)]
+        """The prior of the coefficients. Each plain one is vague, on the scale of its column."""
+        data, plain, shares = self.data, self._plain_columns(), self.data.shares
         centres = shares @ plain
         spreads = np.sqrt(shares @ (plain - centres) ** 2)
         level, level_sd, width = data.family.coefficient_priors(data.response)
@@ -173,23 +193,17 @@ class Problem:
         priors += [NormalPrior(0.0, width / (spread or 1)) for spread in spreads]
         for column, given in self.coefficient_priors.items():
             priors[column] = NormalPrior(given, 0.0) if isinstance(given, float) else given
-        anchor = (
-            centres if self.anchor is None else np.append(self.anchor, centres[len(self.anchor) :])
-        )
-        return Regression(
-            design, priors, anchor, self.grids, bool(self.weighed) and not self.explicit
-        )
+        anchor = np.empty(0) if self.anchor is None else self.anchor
+        anchor = np.append(anchor, centres[len(anchor) :])
+        is_mixed = bool(self.fitted_grids) and not self.samples_hyperparameters
+        return Regression(priors, anchor, self.grids, is_mixed)
 
     def starts(self) -> Array:
-        """Coordinates from which to look for the mode: a few ranges and nuggets."""
+        """Coordinates (k, free) from which to look for the mode: a few ranges and nuggets."""
         data, variance, shares = self.data, 0.7 * self.scale**2, [0.0]
         if "tau2" in data.family.parameters:
-            columns = (
-                Trend(data.fixed.shape[1], data.straight_line())
-                .design(data.fixed, data.inputs, data.sites)
-                .copy()
-            )
-            columns[:, 1:] -= columns[:, 1:].mean(axis=0)
+            plain = self._plain_columns()
+            columns = np.column_stack([data.fixed[:, :1], plain - plain.mean(axis=0)])
             values = data.family.tamed(data.values)
             residuals = values - columns @ np.linalg.lstsq(columns, values)[0]
             variance, shares = max(residuals.var(), 1e-10 * self.scale**2), [0.003, 0.3, 0.9]

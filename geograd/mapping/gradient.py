@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from geograd.fitting.arguments import FitArguments
 from geograd.fitting.parameters import parameter_draws
 from geograd.fitting.pipeline import fit_raster
 from geograd.mapping.maps import make_maps
@@ -13,17 +14,9 @@ from geograd.quantities.definitions import COVARIATE, chosen
 from geograd.quantities.summaries import check_level
 
 
-def raster_gradient(
-    raster: xr.DataArray,
-    quantities: Any,
-    level: Any,
-    scale: Any,
-    resolution: Any,
-    priors: Any,
-    seed: Any,
-) -> xr.Dataset:
+def raster_gradient(arguments: FitArguments, quantities: Any, level: Any, scale: Any) -> xr.Dataset:
     quantities, level = chosen(quantities, COVARIATE), check_level(level)
-    analysis = fit_raster(raster, resolution, priors, seed)
+    analysis = fit_raster(arguments)
     maps = make_maps(analysis, Request.checked(analysis, quantities, level=level, scale=scale))
     maps.attrs |= {
         name: float(np.median(draws)) for name, draws in parameter_draws(analysis).items()

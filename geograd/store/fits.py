@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from geograd.common.aliases import PathLike
+from geograd.common.aliases import Array, PathLike
 from geograd.common.atomic_files import atomic_file, check_file
 from geograd.common.errors import GeogradError
 from geograd.common.version import __version__
@@ -18,9 +18,8 @@ from geograd.families import as_family
 from geograd.families.response import Response
 from geograd.fitting.adjustments import Adjustments, by_surface
 from geograd.fitting.analysis import Analysis, Observed
-from geograd.fitting.effects import effect_form
 from geograd.fitting.metadata import Metadata
-from geograd.fitting.ranges import form_attrs
+from geograd.fitting.provenance import with_model
 from geograd.fitting.support import Support
 from geograd.fitting.surfaces import PointSurface, RasterSurface, Surface
 from geograd.geo.frame import Frame
@@ -28,8 +27,9 @@ from geograd.gp.fields.field import Field
 from geograd.gp.fields.roughness import Roughness
 from geograd.gp.fields.stencil import Stencil
 from geograd.gp.kernels import DEFAULT_FORM, KERNELS, KernelForm
+from geograd.gp.solvers.dense import DENSE_SITES
 from geograd.gp.solvers.lattice import Lattice
-from geograd.inference.posterior import Posterior
+from geograd.inference.posterior import Decision, Posterior
 from geograd.store import netcdf
 from geograd.store.adjustments import read_adjustment, read_survey, write_adjustment, write_survey
 from geograd.store.digests import has_digests, verify_digests, write_digests
@@ -104,6 +104,7 @@ def _write(file: Any, analysis: Analysis) -> None:
     record = {
         "attrs": dict(analysis.attrs),
         "notes": analysis.notes,
+        "inputs": list(analysis.inputs),
         "frame": analysis.frame.to_json(),
         "grid": grid_record(analysis.grid),
         "supported": None if observed.support is None else observed.support.limits,
@@ -118,10 +119,17 @@ def _write(file: Any, analysis: Analysis) -> None:
     put(file, "prior", observed.prior)
     for name, column in (observed.response.columns if observed.response else {}).items():
         put(file, name, column)
+    if observed.measured is not None:
+        put(file, "measured", observed.measured)
     if analysis.window is not None:
         put(file, "window", np.frombuffer(analysis.window.wkb, np.uint8))
-    for name, surface in analysis.surfaces.items():
-        _write_surface(file.createGroup(name), surface)
+    for position, surface in enumerate(analysis.surfaces.values()):
+        _write_surface(file.createGroup(_group_name(position)), surface)
+
+
+def _group_name(position: int) -> str:
+    """Of a surface. Users' names need not be legal in NetCDF."""
+    return ("response", "covariate")[position] if position < 2 else f"predictor{position - 2}"
 
 
 def _read(file: Any, path: Path, covariate: Any, adjust: Mapping[str, Any]) -> Analysis:
@@ -142,25 +150,35 @@ def _read(file: Any, path: Path, covariate: Any, adjust: Mapping[str, Any]) -> A
     )
     response = _read_surface(file["response"], path, None, adjust["response"], terms, 0)
     assert isinstance(response, PointSurface)
-    surface = None
-    if explained:
-        surface = _read_surface(file["covariate"], path, covariate, adjust["covariate"], (), 1)
+    inputs = {}
+    for position, name in enumerate(record.get("inputs", [COVARIATE_SURFACE] * explained), 1):
+        raster, adjusting = (covariate, adjust["covariate"]) if position == 1 else (None, {})
+        inputs[name] = _read_surface(
+            file[_group_name(position)], path, raster, adjusting, (), position
+        )
+    surface = inputs.get(COVARIATE_SURFACE)
     grid, notes = grid_from(record["grid"]), tuple(record["notes"])
     attrs, points, support = record["attrs"], get(file, "points"), None
-    if explained:
-        attrs["effect_form"] = effect_form(response.posterior.trend)
-    attrs |= form_attrs(response.posterior.form)
     family = as_family(attrs["family"])
     if not family.is_pattern:
         support = Support.over(frame, grid, points, surface, record.get("supported"))
-    measured = Response(**columns) if columns else None
+    measured = get(file, "measured") if "measured" in file.variables else None
     rows = _read_index(file, record.get("rows"))
     survey = read_survey(file, path, record.get("survey"))
-    observed = Observed(
-        points, measured, dropped, get(file, "prior"), family, support, rows, survey
-    )
-    inputs = {} if surface is None else {COVARIATE_SURFACE: surface}
-    return Analysis(frame, grid, window, response, inputs, observed, Metadata(**attrs), notes)
+    given, prior = Response(**columns) if columns else None, get(file, "prior")
+    observed = Observed(points, given, dropped, prior, family, support, rows, survey, measured)
+    if not response.posterior.solver:
+        solver = _solver_used(response.posterior.field, frame.to_plane(points), family.is_normal)
+        response = replace(response, posterior=replace(response.posterior, solver=solver))
+    metadata = with_model(Metadata(**attrs), response.posterior)
+    return Analysis(frame, grid, window, response, inputs, observed, metadata, notes)
+
+
+def _solver_used(field: Field, sites: Array, is_normal: bool) -> str:
+    """Formats 1 and 2 do not name it. The first node of a lattice lies outside the sites."""
+    if field.lattice is not None or (field.sites[0] < sites.min(axis=0) - 1e-6).all():
+        return "lattice"
+    return "vecchia" if is_normal and len(field.sites) > DENSE_SITES else "dense"
 
 
 def _write_index(file: Any, index: pd.Index) -> dict[str, Any]:
@@ -186,7 +204,9 @@ def _write_surface(group: Any, surface: Surface) -> None:
         "adjust": list(adjustments.sources),
         "baselines": dict(adjustments.baselines),
         "terms": [write_term(group, term, i) for i, term in enumerate(posterior.trend.terms)],
-        "evidence": dict(posterior.evidence),
+        "decisions": posterior.decisions,
+        "solver": posterior.solver,
+        "stream": posterior.stream,
         "form": vars(posterior.form) | {"base": posterior.form.base.name},
     }
     put(group, "parameters", np.array(list(posterior.parameters.values())))
@@ -210,6 +230,16 @@ def _write_surface(group: Any, surface: Surface) -> None:
         record["roughness"] = stencil.roughness and vars(stencil.roughness)
         write_raster(group.createGroup("raster"), surface.raster)
     put_json(group, "record", record)
+
+
+def _read_decisions(record: Mapping[str, Any], terms: tuple[Term, ...]) -> tuple[Decision, ...]:
+    """Format 2 has only the log Bayes factors of the terms, and format 1 nothing."""
+    kept = {term.name for term in terms}
+    older = [
+        (name, name in kept, log, "not recorded")
+        for name, log in record.get("evidence", {}).items()
+    ]
+    return tuple(Decision(*entry) for entry in record.get("decisions", older))
 
 
 def _read_form(record: Mapping[str, Any] | None) -> KernelForm:
@@ -247,8 +277,9 @@ def _read_surface(
         get(group, "normals"),
         Trend(ensemble.shape[1] - sum(term.size for term in terms), terms),
         form,
-        stream,
-        record.get("evidence", {}),
+        record.get("stream", stream),
+        record.get("solver", ""),
+        _read_decisions(record, terms),
     )
     sources = {
         name: read_adjustment(group[f"adjust{number}"], path, adjust.get(name))

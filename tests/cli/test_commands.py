@@ -247,7 +247,7 @@ def test_a_scale_wider_than_the_map_is_found_before_fitting(command, width, tmp_
     def stop(*_):
         raise geograd.GeogradError("Fitting began.")
 
-    monkeypatch.setattr("geograd.fitting.pipeline.infer", stop)
+    monkeypatch.setattr("geograd.inference.engine.select_model", stop)
     refused = invoke(f"{command} --scale {1.1 * width}", tmp_path / "results")
     assert refused.exit_code == 2 and "wider than the map" in refused.stderr
     assert not list(tmp_path.iterdir())
@@ -266,7 +266,7 @@ def test_a_scale_wider_than_the_map_is_found_before_fitting(command, width, tmp_
 def test_a_disk_too_small_for_the_maps_is_found_before_fitting(command, tmp_path, monkeypatch):
     usage = shutil.disk_usage(tmp_path)
     monkeypatch.setattr(shutil, "disk_usage", lambda _: usage._replace(free=20_000))
-    monkeypatch.setattr("geograd.fitting.pipeline.infer", None)
+    monkeypatch.setattr("geograd.inference.engine.select_model", None)
     result = invoke(command, tmp_path / "results")
     assert result.exit_code == 2 and "no room on the disk" in result.stderr
 

@@ -78,7 +78,7 @@ def test_the_report_ends_with_the_command(screen, site):
 
 
 def test_map_remaps_without_fitting_and_keeps_the_names(screen, site, tmp_path, monkeypatch):
-    monkeypatch.setattr("geograd.fitting.pipeline.infer", None)
+    monkeypatch.setattr("geograd.inference.engine.select_model", None)
     options = ["--direction=north", "--level=0.5", "--quantities=sensitivity", "-o", str(tmp_path)]
     result = CliRunner().invoke(main, ["map", str(site / "results"), *options])
     assert result.exit_code == 0, result.output

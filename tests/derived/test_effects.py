@@ -199,10 +199,19 @@ def test_a_curve_needs_a_covariate_and_numbers(fits):
         fits["falls"].curve(["high"])
 
 
-def test_detail_that_was_taken_for_noise_in_the_covariate_is_named():
+@pytest.mark.parametrize("as_pair", [False, True])
+def test_a_rough_covariate_at_the_sites_is_regressed_on_as_measured(as_pair, tmp_path):
     points = survey("falls", 80)
-    detail = np.random.default_rng(2).normal(0, 0.3, 80)
-    for followed in (0, 1):
-        rough = points.assign(h=points.h + detail, z=points.z - followed * detail)
-        notes = geograd.fit(rough, "z", covariate="h", effect="linear").notes
-        assert any('{"tau2_x": 0}' in note for note in notes) == followed
+    rough = np.random.default_rng(2).normal(0, 0.5, 80)
+    points = points.assign(h=points.h + rough, z=points.z - rough)
+    options = {"covariate": (points[::-1], "h") if as_pair else "h", "effect": "linear"}
+    fit = geograd.fit(points, "z", **options)
+    exact = geograd.fit(points, "z", priors={"tau2_x": 0}, **options).summary().loc["beta1"]
+    beta1 = fit.summary().loc["beta1"]
+    assert beta1["mean"] == pytest.approx(exact["mean"], abs=0.2 * exact.sd)
+    assert fit.summary().loc["tau2_x", "lower"] > 0.1  # The maps keep the smooth surface.
+    assert any("taken as exact" in note for note in fit.notes)
+    smoothed = geograd.fit(points, "z", priors={"tau2_x": 0.25}, **options).summary().loc["beta1"]
+    assert smoothed.sd > 2 * beta1.sd
+    loaded = geograd.load(fit.save(tmp_path / "fit.nc"))
+    assert loaded.validate().scores.equals(fit.validate().scores)

@@ -91,7 +91,7 @@ def two_sites(name, values=None, sizes=SIZES, **free):
     values = VALUES[name] if values is None else values
     data = Data(FAMILIES[name], SITES, Response(values, sizes), np.ones((2, 1)))
     problem = Problem(data, (), KNOWN | free, {0: 0.0})
-    return problem, LatentModel(data, DenseSolver(SITES), problem.regression)
+    return problem, LatentModel(problem, DenseSolver(SITES))
 
 
 def on_grid(name, values, **changed):
@@ -110,7 +110,7 @@ def test_the_approximate_posterior_and_evidence_match_quadrature(name, values):
     for parameters in ({}, changed):
         problem, model = two_sites(name, values, **parameters)
         theta, logs = problem.parameters.theta(np.empty(0)), on_grid(name, values, **parameters)
-        sites, weights = model.settled(theta)[1], special.softmax(logs)
+        sites, weights = model.conditioned(theta)[1], special.softmax(logs)
         mean = weights @ GRID
         sd = np.sqrt(weights @ (GRID - mean) ** 2)
         np.testing.assert_allclose((sites.mean - mean) / sd, 0, atol=0.1)
@@ -123,7 +123,7 @@ def test_one_trial_at_each_site_is_the_probit():
     fitted = []
     for name in ("probit", "binomial"):
         problem, model = two_sites(name, np.array([0.0, 1]), np.ones(2))
-        sites = model.settled(problem.parameters.theta(np.empty(0)))[1]
+        sites = model.conditioned(problem.parameters.theta(np.empty(0)))[1]
         fitted.append([sites.mean, sites.variance])
     np.testing.assert_allclose(*fitted, atol=0.02)
 
@@ -134,7 +134,7 @@ def test_a_chain_over_the_noise_has_the_exact_posterior():
     weights = special.softmax([on_grid("student", values, tau2=noise) for noise in noises])
     problem, model = two_sites("student", tau2=prior)
     rng, parameters = np.random.default_rng(0), problem.parameters
-    sites = model.settled(parameters.theta(np.zeros(1)))[1]
+    sites = model.conditioned(parameters.theta(np.zeros(1)))[1]
     chain = LatentChain(model, parameters, sites, rng.normal(size=(100, 1)), rng)
     draws = [chain.step(step < 100) for step in range(700)][100:]
     logs = np.log(parameters.values(np.array([draw.theta for draw in draws]))["tau2"])

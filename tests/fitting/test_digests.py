@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import geograd
-from geograd.fitting import pipeline
+from geograd.fitting import provenance
 
 KNOWN = {"sigma2_x": 1, "phi_x": 0.01, "tau2_x": 0, "sigma2_y": 1, "phi_y": 0.01, "tau2": 0.1}
 
@@ -36,5 +36,5 @@ def test_the_digest_follows_the_values_and_not_how_they_are_held(study, monkeypa
     assert digest(study.covariate) == digest(study.covariate[::-1].astype(np.float32))
     doubled = study.points.assign(covariate=2 * study.points.covariate)
     assert digest("covariate") != digest((doubled, "covariate"))
-    monkeypatch.setattr(pipeline, "HELD", 10)
+    monkeypatch.setattr(provenance, "HELD", 10)
     assert digest(study.covariate) != digest(study.covariate + 1)

@@ -1,5 +1,6 @@
 """Several ranges and anisotropy, from the options to the saved fit, on simulated data."""
 
+import json
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -9,7 +10,8 @@ import pytest
 from scipy import stats
 
 import geograd
-from geograd.fitting.pipeline import fit_response, prepare
+from geograd.fitting import pipeline
+from geograd.fitting.arguments import FitArguments
 from geograd.gp.kernels import KERNELS, Kernel
 
 TRUTH = {"sigma2_y": 0.1, "phi_y": 2.5, "sigma2_y2": 9.0, "phi_y2": 0.3}
@@ -39,6 +41,24 @@ def test_auto_finds_two_ranges_and_a_bearing_that_straddles_north(fitted):
     assert 0 <= bearing["median"] < 180 and bearing["upper"] - bearing["lower"] < 20
     assert abs((bearing["mean"] - 179 + 90) % 180 - 90) < 3 * bearing["sd"]
     assert (draws.range_y < draws.range_y2).all()
+
+
+def test_each_decision_is_recorded_with_its_evidence(fitted):
+    decisions = {entry["part"]: entry for entry in json.loads(fitted.attrs["decisions"])}
+    kept = {part: entry["kept"] for part, entry in decisions.items()}
+    assert kept == {"range 2": True, "anisotropy": True, "range 3": False}
+    assert all((entry["log_bayes_factor"] > 0) == entry["kept"] for entry in decisions.values())
+    assert fitted.attrs["solver"] == "dense"
+
+
+@pytest.mark.parametrize(
+    ("family", "count", "noise", "solver"),
+    [("gaussian", 1100, 1e-4, "vecchia"), ("poisson", 1100, None, "lattice")],
+)
+def test_the_solver_is_named(family, count, noise, solver):
+    known = {"sigma2_y": 0.3, "phi_y": 0.6} | ({"tau2": noise} if noise else {})
+    points = geograd.simulate(count, family=family, beta1=0, **known).points
+    assert geograd.fit(points, "response", family=family, priors=known).attrs["solver"] == solver
 
 
 def test_the_gradients_are_covered(simulated, fitted):
@@ -150,8 +170,10 @@ def test_a_kernel_from_outside_is_fitted_mapped_and_saved(monkeypatch, tmp_path)
     xy = np.vstack([sites, cells + east, cells - east])
     among = 1 / (1 + 0.25 * ((xy[:, None] - xy) ** 2).sum(axis=-1)) ** 2 + 1e-11 * np.eye(len(xy))
     w, ahead, behind = np.split(np.linalg.cholesky(among) @ rng.normal(size=len(xy)), [120, 201])
-    study = prepare(plain.layer(sites, y=rng.normal(w, 0.05)), "y", resolution=0.5, kernel="cauchy")
-    fit = geograd.load(geograd.Fit(fit_response(study, study.sites)).save(tmp_path / "fit.nc"))
+    given = FitArguments(
+        plain.layer(sites, y=rng.normal(w, 0.05)), "y", resolution=0.5, kernel="cauchy"
+    )
+    fit = geograd.load(geograd.Fit(pipeline.fit(given)).save(tmp_path / "fit.nc"))
     table, at, truth = fit.summary(), fit.at(plain.layer(cells)), (ahead - behind) / 0.01
     assert "nu_y" not in table.index
     assert table.loc["phi_y", "lower"] < 0.5 < table.loc["phi_y", "upper"]

@@ -13,6 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import geograd
+from geograd.fitting.arguments import FitArguments
 from geograd.fitting.pipeline import prepare
 from geograd.fitting.repeats import find_rounding
 from geograd.geo.frame import Frame
@@ -125,7 +126,9 @@ def test_effort_is_averaged_by_area(world, seen, effort, form):
         effort, total = effort > 0, 180 * SIDE
     elif form == "constant":
         effort, total = 0 * effort + 2, 2 * SIDE**2
-    study = prepare(seen, covariate=world.covariate, exposure=effort, priors=KNOWN, **options)
+    study = prepare(
+        FitArguments(seen, covariate=world.covariate, exposure=effort, priors=KNOWN, **options)
+    )
     assert study.cells.exposure.sum() == pytest.approx(total, rel=rel)
 
 
@@ -158,7 +161,7 @@ def test_bad_effort_is_refused(world, seen, effort):
 @pytest.mark.parametrize("window", [True, False])
 def test_a_pattern_keeps_its_edges_at_any_resolution(world, resolution, window):
     options = {"resolution": resolution, "window": world.window if window else None}
-    study = prepare(world.points, covariate=world.covariate, priors=KNOWN, **options)
+    study = prepare(FitArguments(world.points, covariate=world.covariate, priors=KNOWN, **options))
     assert len(study.sites.xy) == len(world.points) and study.cells.share == pytest.approx(1, 0.01)
     assert study.cells.area.sum() == pytest.approx(SIDE**2, rel=0.002)
 
@@ -169,7 +172,7 @@ def test_the_edge_of_a_void_is_kept_too_and_the_void_is_not_counted(world):
     west = world.points.cx[: WEST + 190, :]
     assert len(fit.points) == len(west) and set(fit.dropped.reason) == {"on nodata"}
     assert fit.at(west, "response").response.notna().all()
-    study = prepare(west, covariate=dem, resolution=30, priors=KNOWN)
+    study = prepare(FitArguments(west, covariate=dem, resolution=30, priors=KNOWN))
     assert study.cells.area.sum() == pytest.approx(190 * SIDE, rel=0.002)
 
 

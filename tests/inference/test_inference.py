@@ -7,6 +7,7 @@ from scipy import special, stats
 
 import geograd
 from geograd.inference import diagnostics, integration, mcmc
+from geograd.inference.optimisation import newton
 from geograd.inference.quadrature import NormalPrior
 from geograd.inference.regression import Regression
 
@@ -30,7 +31,7 @@ def test_integration_keeps_a_bend_and_a_plateau():
         a, b = u.T
         return -((a - 0.05 * b**2) ** 2) / 0.5 + 0.5 * b - np.exp(b)
 
-    peak = integration.find_peak(density, np.array([[3.0, 2.0]]))
+    peak = newton(density, np.array([[3.0, 2.0]]))
     draws = integration.sample(density, lambda u: np.zeros(len(u)), peak, 160, 4000, 0)
     # The second is the log of a Gamma(1/2) variate.
     known = np.log(stats.gamma(0.5).ppf([0.25, 0.5, 0.75, 0.975]))
@@ -127,9 +128,10 @@ def test_coefficients_take_any_prior(sites, priors):
 def test_a_prior_may_have_a_pole_or_be_far_from_the_data(prior, truth, second):
     """One normal observation of a coefficient, with sd 0.1, against a very fine grid."""
     priors = [stats.logistic(0, 1) if second else NormalPrior(0, 1), prior]
-    regression = Regression(np.eye(2), priors, np.zeros(1))
-    covariance = np.linalg.inv(np.eye(2) + regression.columns.T @ regression.columns / 0.01)
-    mean = covariance @ regression.columns.T @ ([0, truth] - regression.offset) / 0.01
+    regression = Regression(priors, np.zeros(1))
+    offset, columns = regression.standardised(np.eye(2))
+    covariance = np.linalg.inv(np.eye(2) + columns.T @ columns / 0.01)
+    mean = covariance @ columns.T @ ([0, truth] - offset) / 0.01
     normals = stats.norm.ppf((np.arange(1000) + 0.5) / 1000)[:, None] * [0, 1]
     draws = regression.coefficients(regression.draw(mean, covariance, normals))[:, 1]
     edges = np.linspace(-1, 7, 80_001)

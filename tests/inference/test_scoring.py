@@ -11,12 +11,12 @@ from geograd.gp.kernels import KernelForm, Matern
 from geograd.gp.solvers.banded import BandedSolver
 from geograd.gp.solvers.dense import DenseSolver
 from geograd.gp.solvers.lattice import Lattice
-from geograd.inference import integration, planning
+from geograd.inference import integration, solver_choice
 from geograd.inference.density import Density
 from geograd.inference.gaussian import GaussianModel
 from geograd.inference.latent import LatentModel
+from geograd.inference.optimisation import Optimum, fisher_scoring, newton, score_and_information
 from geograd.inference.problem import Data, Problem
-from geograd.inference.scoring import expand, score_peak
 
 FORM = KernelForm(Matern, 2, True)
 TRUTH = {"sigma2": 0.4, "phi": 1.5, "sigma2_2": 1.0, "phi_2": 0.3, "tau2": 0.3}
@@ -43,12 +43,12 @@ def survey(name, count=200):
 def density_of(problem, solver):
     data = problem.data
     if solver == "vecchia":
-        model = GaussianModel(data.sites, data.values, problem.regression)
+        model = GaussianModel(problem)
     elif solver == "dense":
-        model = LatentModel(data, DenseSolver(data.sites), problem.regression)
+        model = LatentModel(problem, DenseSolver(data.sites))
     else:
         lattice = Lattice.around(data.sites, np.full(2, 0.3))
-        model = LatentModel(data, BandedSolver(data.sites, lattice), problem.regression)
+        model = LatentModel(problem, BandedSolver(data.sites, lattice))
     return Density(model, problem.parameters, lambda: None)
 
 
@@ -60,7 +60,7 @@ def test_scores_are_the_differences_of_the_evidence(family, solver):
     density = density_of(survey(family), solver)
     # Away from the mode, so that there is a slope to get right.
     u = density.parameters.coordinates(TRUTH | {"sigma2": 0.08, "bearing": 120.0, "tau2": 0.15})
-    gradient, curvature = expand(density, u, density.at(u)[1])
+    gradient, curvature = score_and_information(density, u, density.at(u)[1])
     step = 0.01 if family == "gaussian" else 0.1  # Above the tolerance of the iterations.
     steps = step * np.eye(len(u))
     known = (density(u + steps) - density(u - steps)) / (2 * step)
@@ -71,8 +71,8 @@ def test_scores_are_the_differences_of_the_evidence(family, solver):
 
 def test_scoring_ends_at_the_mode_that_second_differences_find():
     density = density_of(survey("gaussian"), "vecchia")
-    scored = score_peak(density, density.parameters.coordinates({}))
-    known = integration.find_peak(density, scored.mode[None], scored.root)
+    scored = fisher_scoring(density, density.parameters.coordinates({}))
+    known = newton(density, scored.mode[None], scored.root)
     assert np.ptp(density(np.array([known.mode, scored.mode]))) < 0.3
     sds = [np.linalg.norm(peak.root, axis=1) for peak in (scored, known)]
     np.testing.assert_allclose(*sds, rtol=0.35)
@@ -80,7 +80,7 @@ def test_scoring_ends_at_the_mode_that_second_differences_find():
 
 def test_the_axes_mend_a_rough_normal():
     centre, sds = np.array([0.5, -1.0, 0.2]), np.array([1.2, 0.7, 0.3])
-    rough = integration.Peak(np.zeros(3), np.diag([1, 0.6, 0.4]), np.zeros((1, 3)), np.zeros(1))
+    rough = Optimum(np.zeros(3), np.diag([1, 0.6, 0.4]), np.zeros((1, 3)), np.zeros(1))
     peak = integration.checked_along_axes(lambda u: -(((u - centre) / sds) ** 2).sum(1) / 2, rough)
     draws = integration.normal_draws(peak, 4000, 0)
     np.testing.assert_allclose([draws.mean(axis=0), draws.std(axis=0)], [centre, sds], atol=0.01)
@@ -93,8 +93,11 @@ def test_distant_clusters_get_a_lattice_each_and_the_dense_mode(monkeypatch):
     problem = Problem(
         Data(as_family("poisson"), sites, Response(counts), np.ones((300, 1))), (), {}, {}
     )
-    dense = planning.plan(problem, lambda: None)
-    monkeypatch.setattr(planning, "DENSE_SITES", 100)
-    fast = planning.plan(problem, lambda: None)
+    dense = solver_choice.first_fit(problem, lambda: None)
+    monkeypatch.setattr(solver_choice, "DENSE_SITES", 100)
+    fast = solver_choice.first_fit(problem, lambda: None)
     assert fast.density.model.solver.copies == 2
-    assert np.abs(np.linalg.solve(dense.peak.root, fast.peak.mode - dense.peak.mode)).max() < 0.3
+    assert (
+        np.abs(np.linalg.solve(dense.optimum.root, fast.optimum.mode - dense.optimum.mode)).max()
+        < 0.3
+    )

@@ -10,7 +10,9 @@ from scipy import special, stats
 from geograd.families import GAUSSIAN
 from geograd.families.response import Response
 from geograd.inference.engine import infer
+from geograd.inference.ensemble import Run
 from geograd.inference.problem import Data, Problem
+from geograd.inference.selection import Candidates
 from geograd.terms import TERMS
 
 FIELD = {"sigma2": 0.1, "phi": 0.6, "tau2": 0.09}
@@ -23,7 +25,7 @@ def case():
     y = 0.3 * np.cos(1.5 * x) + 0.05 * xy[:, 0] * x + plain.draw(xy, 0.1, 0.6, 0.09, rng)
     data = Data(GAUSSIAN, xy, Response(y), np.ones((90, 1)), {"covariate": x})
     smooth = tuple(TERMS[name].construct(data.design_points("covariate")) for name in "fb")
-    return Problem(data, data.straight_line(), FIELD, {}), smooth
+    return Problem(data, data.straight_lines(), FIELD, {}), smooth
 
 
 def dense(problem, terms, count=1500):
@@ -61,7 +63,7 @@ def dense(problem, terms, count=1500):
 
 def test_the_bayes_factor_of_a_curve(case):
     problem, (curve, _) = case
-    posterior = infer(replace(problem, candidates=(curve,)), "auto", 0, 0, "y")
+    posterior = infer(problem, Run("auto", 0, 0, "y"), Candidates((curve,)))
     logs = dense(problem, [curve], 400)[0]
     known = special.logsumexp(logs) - np.log(len(logs)) - dense(problem, [])[0].item()
     assert "f" not in posterior.trend
@@ -72,7 +74,7 @@ def test_the_bayes_factor_of_a_curve(case):
 def test_the_effect_under_both_terms(case, method, monkeypatch):
     monkeypatch.setattr("geograd.inference.mcmc._SECONDS", 0)
     problem, smooth = case
-    posterior = infer(replace(problem, terms=problem.terms + smooth), method, 0, 0, "y")
+    posterior = infer(replace(problem, terms=problem.terms + smooth), Run(method, 0, 0, "y"))
     logs, means, variances = dense(problem, smooth, 600)
     weights = special.softmax(logs[:, 0])
     mean = weights @ means

@@ -268,7 +268,7 @@ def test_the_three_scales_are_distinct_and_fit_the_map(share, extent):
 @pytest.mark.parametrize(("patches", "is_named"), [(0, True), (30, False)])
 def test_a_hump_that_the_place_may_explain_is_named_only_if_it_stands_out(patches, is_named):
     analysis = unwrapped(fitted("hump"))
-    posterior = replace(analysis.response.posterior, evidence={"f": 0.0})
+    posterior = replace(analysis.response.posterior, decisions=())
     doubtful = replace(analysis, response=replace(analysis.response, posterior=posterior))
     draws = curve_draws(doubtful)
     with mock.patch("geograd.derived.shape.curve_draws") as read:

@@ -1,0 +1,172 @@
+"""From draws of the covariance parameters to the ensemble that every map is made from.
+
+    p(w, u | y) = integral of p(w | u, theta, y) p(u | theta, y) p(theta | y) d theta
+
+The integral is replaced by an equal mixture over a few values of theta that have the mean and
+covariance of its draws. At each, the coefficients u are drawn, and w given u is a kriging problem.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from geograd.common.aliases import Array
+from geograd.common.errors import warn
+from geograd.common.progress import task
+from geograd.common.threads import imap, together
+from geograd.gp.fields.field import Field
+from geograd.gp.solvers.base import Observations
+from geograd.inference import integration
+from geograd.inference.latent import LatentModel
+from geograd.inference.model import Evidence, Model
+from geograd.inference.parameters import Theta
+from geograd.inference.posterior import DRAWS, Posterior, shared_normals
+from geograd.inference.solver_choice import ModelFit
+
+
+class Run(NamedTuple):
+    """How a surface is fitted. `stream` is that of `Posterior`, and `title` is for messages."""
+
+    method: str
+    seed: int
+    stream: int
+    title: str
+
+
+class _Component(NamedTuple):
+    """At one theta: data on w, the posterior of u, its draws, and a pattern's expected counts."""
+
+    theta: Theta
+    observations: Observations
+    evidence: Evidence
+    u: Array
+    totals: Array | None
+
+
+def mixture_posterior(fit: ModelFit, draws: Array, run: Run, rng: np.random.Generator) -> Posterior:
+    """`draws` are coordinates of the covariance parameters: (chain, draw, free)."""
+    problem, regression, shape = fit.problem, fit.model.regression, draws.shape[:2]
+    flat = draws.reshape(shape[0] * shape[1], -1)
+    points, nearest = integration.representatives(flat, _component_count(fit, flat))
+    # Shuffled, so that the components of different surfaces are not paired in step.
+    order = rng.permutation(len(points))
+    normals, of_coefficients = shared_normals(DRAWS, regression.normals, run.stream, run.seed)
+    thetas = [problem.parameters.theta(points[k]) for k in order]
+    components = _components(fit, thetas, of_coefficients, run.title, rng)
+    _warn_of_distant_prior(fit, components[0], run.title)
+
+    # For summaries, each draw of theta gets coefficients from the component that is nearest.
+    u, totals = np.empty((len(flat), components[0].u.shape[1])), np.empty(len(flat))
+    chosen = np.empty(len(flat), np.intp)
+    for component, rows in zip(components, nearest == order[:, None], strict=True):
+        fresh, evidence = rng.standard_normal((rows.sum(), regression.normals)), component.evidence
+        u[rows], chosen[rows] = regression.draw_with_priors(
+            evidence.mean, evidence.covariance, fresh
+        )
+        if component.totals is not None:
+            totals[rows] = rng.choice(component.totals, rows.sum())
+    parameters = problem.parameters.values(draws)
+    if problem.data.family.is_pattern:
+        parameters["total"] = totals.reshape(shape)
+    if regression.mixture is not None:
+        parameters |= regression.mixture.parameters(chosen.reshape(shape), rng)
+    return Posterior(
+        parameters=parameters,
+        coefficients=regression.coefficients(u).reshape(*shape, -1),
+        field=_field(fit, components),
+        ensemble=regression.coefficients(np.concatenate([part.u for part in components])),
+        normals=normals,
+        trend=problem.trend,
+        form=problem.form,
+        stream=run.stream,
+        solver=fit.model.solver_name,
+    )
+
+
+def _component_count(fit: ModelFit, draws: Array) -> int:
+    """Fewer where each is costly, or where the parameters are well known."""
+    parameters, count = fit.problem.parameters, len(fit.problem.data.sites)
+    if not parameters.free:
+        return 1
+    if not parameters.form.is_simple:
+        # Data never fix the longer of several ranges well, and the gradients hardly feel it.
+        kernels = [parameters.theta(u).kernel for u in draws[:: len(draws) // 100]]
+        draws = np.log([kernel.point_covariance.diagonal()[1:] for kernel in kernels])
+    sd = draws.std(axis=0).max()
+    if count > 1000 and sd < 0.15:  # Such a spread adds 0.2% to a variance.
+        return 1
+    if fit.model.lattice is None:
+        return 16 if count <= 120 else 8 if count <= 1000 else 4
+    # Each costs a lattice several factorisations, in the fit and again in the maps.
+    return 8 if fit.density.cost < 0.03 and sd > 0.5 else 4
+
+
+def _components(
+    fit: ModelFit, thetas: list[Theta], normals: Array, title: str, rng: np.random.Generator
+) -> list[_Component]:
+    """`normals` (draws, regression.normals) are shared out among them."""
+    model, family, start = fit.model, fit.problem.data.family, fit.density.pseudo_data
+    if len(thetas) > 1 and not family.is_normal:
+        start = model.evidence(fit.theta, start, final=True).pseudo_data
+
+    def condition(job: tuple[Theta, Array, np.random.Generator]) -> _Component:
+        theta, normals, rng = job
+        evidence = model.evidence(theta, start, final=True)
+        u = model.regression.draw(evidence.mean, evidence.covariance, normals)
+        observations, totals = together(
+            lambda: model.observations(theta, evidence),
+            lambda: _expected_counts(model, evidence, u, rng) if family.is_pattern else None,
+        )
+        moments = evidence._replace(pseudo_data=None, joint=None)
+        return _Component(theta, observations, moments, u, totals)
+
+    components = []
+    with task(f"Conditioning {title}", len(thetas)) as advance:
+        jobs = zip(thetas, np.split(normals, len(thetas)), rng.spawn(len(thetas)), strict=True)
+        for component in imap(condition, list(jobs)):
+            components.append(component)
+            advance()
+    return components
+
+
+def _warn_of_distant_prior(fit: ModelFit, component: _Component, title: str) -> None:
+    """The likelihood was approximated about the posterior under the normal reference prior."""
+    evidence, plain = component.evidence, fit.model.regression.plain
+    sds = np.abs(component.u.mean(axis=0) - evidence.mean) / np.sqrt(evidence.covariance.diagonal())
+    if not fit.problem.data.family.is_normal and sds[:plain].max(initial=0) > 6:
+        warn(
+            f"The prior of a coefficient of {title} is far from what the data say, so the fit is "
+            'only a rough one. Check the units of the prior, widen it, or use method="mcmc".'
+        )
+
+
+def _field(fit: ModelFit, components: list[_Component]) -> Field:
+    """In draw j, the data on w are ``y - H u_j``: the columns ``[y H]`` times ``(1, -u_j)``."""
+    u = np.array([part.u for part in components])
+    loadings = np.concatenate([np.ones((*u.shape[:2], 1)), -u], axis=-1).transpose(0, 2, 1)
+    values = np.array([part.observations.values for part in components])
+    if loadings.shape[1] > loadings.shape[2]:
+        # There are more columns than draws, so it is cheaper to krige the draws themselves.
+        values, loadings = values @ loadings, np.tile(np.eye(u.shape[1]), (len(u), 1, 1))
+    return Field(
+        tuple(part.theta.kernel for part in components),
+        components[0].observations.sites,
+        np.array([part.observations.noise for part in components]),
+        values,
+        loadings,
+        fit.model.lattice if fit.problem.data.family.is_pattern else None,
+    )
+
+
+def _expected_counts(model: Model, evidence: Evidence, u: Array, rng: np.random.Generator) -> Array:
+    """Antithetic draws of ``sum of exposure exp(Z)``: the intensity integrated over the window."""
+    assert isinstance(model, LatentModel) and evidence.pseudo_data is not None
+    joint, solver, totals = evidence.joint, model.solver, []
+    # Some tens at a time: enough to read the band seldom, and few enough for a million cells.
+    batches = 1 + len(u) * len(joint.precision) // 2**22
+    for shifts in np.array_split(u[::2] - evidence.mean, batches):
+        deviations = joint.process.apply_root(rng.standard_normal((len(shifts), solver.size)))
+        for deviation in solver.at_sites(deviations) + joint.residual_trend(shifts):
+            both = np.exp(evidence.pseudo_data.mean + np.outer([1, -1], deviation))
+            totals += list(both @ model.data.weights)
+    return np.array(totals)

@@ -1,0 +1,266 @@
+"""Puts a problem on a solver, and finds the mode of its covariance parameters there.
+
+    Data                                     To compare models         For the chosen model
+    up to DENSE_SITES sites                  dense                     the same
+    more, normal                             Vecchia, on a sample      Vecchia, or a lattice
+    more, of another family; any pattern     a lattice                 the same
+    a raster's cells                         Vecchia                   the same
+
+A lattice is refined until it follows the waves at which signal and noise are equally strong.
+"""
+
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from geograd.common.aliases import Array
+from geograd.common.errors import warn
+from geograd.common.progress import Advance
+from geograd.families.likelihood import PseudoData
+from geograd.gp.kernels import Kernel
+from geograd.gp.numerics.clusters import find_clusters
+from geograd.gp.solvers.banded import BandedSolver
+from geograd.gp.solvers.dense import DENSE_SITES, DenseSolver
+from geograd.gp.solvers.lattice import SMALLEST, Lattice
+from geograd.inference.density import Density
+from geograd.inference.gaussian import GaussianModel
+from geograd.inference.latent import LatentModel
+from geograd.inference.model import Model
+from geograd.inference.optimisation import Optimum, fisher_scoring, newton
+from geograd.inference.parameters import Theta
+from geograd.inference.problem import Data, Problem
+
+MOST_NODES = 250_000
+"""One factorisation of so many takes about two seconds and 600 MB."""
+_PILOT_NODES, _PILOT_SITES = 900, 4000
+"""A first fit of this size takes about a second, and places the mode within a step or two."""
+_PATCHES = 8
+"""A sample of measurements has this many patches with every site, which show the shortest lags."""
+_SCORING_COST = 0.01
+"""The seconds for an evaluation beyond which Fisher scoring is quicker than second differences."""
+
+
+class Start(NamedTuple):
+    """Where a search starts. `optimum` is set if the parameters are the same ones."""
+
+    values: Mapping[str, float]
+    pseudo_data: PseudoData | None = None
+    optimum: Optimum | None = None
+
+
+@dataclass(frozen=True)
+class ModelFit:
+    """A problem, its posterior density on some solver, and the mode of that density."""
+
+    problem: Problem
+    density: Density
+    optimum: Optimum
+
+    @property
+    def model(self) -> Model:
+        return self.density.model
+
+    @property
+    def theta(self) -> Theta:
+        return self.problem.parameters.theta(self.optimum.mode)
+
+    @property
+    def log_likelihood(self) -> float:
+        """At the highest point that the search tried."""
+        best = self.optimum.values.argmax()
+        log_prior = self.problem.parameters.log_prior(self.optimum.points[best])
+        return float(self.optimum.values[best] - log_prior)
+
+    @property
+    def start(self) -> Start:
+        return Start(self.theta.values, self.density.pseudo_data, self.optimum)
+
+    def with_priors_of(self, problem: Problem) -> "ModelFit":
+        """The same mode, for a problem that has much the same posterior."""
+        model, earlier = self.model.for_problem(problem), self.density
+        density = Density(model, problem.parameters, earlier.advance, earlier.pseudo_data)
+        return replace(self, problem=problem, density=density)
+
+    def with_terms_of(self, problem: Problem) -> "ModelFit":
+        """A new search on the same solver, for a problem with other terms."""
+        return find_mode(problem, self.model.for_problem(problem), self.density.advance, self.start)
+
+    def with_kernel_of(
+        self,
+        problem: Problem,
+        values: Mapping[str, float],
+        give_up: Callable[[Theta], bool] | None = None,
+    ) -> "ModelFit":
+        """The same for another kernel. The two likelihoods can therefore be compared."""
+        start = Start(values, self.density.pseudo_data)
+        return find_mode(problem, self.model, self.density.advance, start, give_up)
+
+
+def first_fit(problem: Problem, advance: Advance) -> ModelFit:
+    """On the solver that models are compared on."""
+    data = problem.data
+    if data.family.is_normal:
+        return find_mode(problem, GaussianModel(problem, _sample(data)), advance)
+    if data.spacing is None and len(data.sites) <= DENSE_SITES:
+        return find_mode(problem, LatentModel(problem, DenseSolver(data.sites)), advance)
+    lattices = _Lattices(problem, advance)
+    return refined(lattices.fit(lattices.spacing_for(_PILOT_NODES), None))
+
+
+def refined(fit: ModelFit) -> ModelFit:
+    """The same fit, or one on a solver that follows more detail, if its lattice is too coarse."""
+    if fit.model.lattice is None:
+        return fit
+    problem, data, advance = fit.problem, fit.problem.data, fit.density.advance
+    most = MOST_NODES if data.spacing is not None else min(MOST_NODES, 10 * len(data.sites))
+    lattices = _Lattices(problem, advance)
+    fit = lattices.refined(fit, most)
+    if not lattices.is_too_coarse(fit, 0.55):
+        return fit
+    if data.spacing is None and len(data.sites) <= 3 * DENSE_SITES:
+        return find_mode(problem, LatentModel(problem, DenseSolver(data.sites)), advance, fit.start)
+    warn(
+        f"The data hold finer detail than a lattice of {most:,} nodes can follow, so the "
+        "gradients are smoother than they should be. Fit smaller areas one at a time."
+    )
+    return fit
+
+
+def final_fit(fit: ModelFit) -> ModelFit:
+    """On all the data. Only many normal measurements need more than they have had."""
+    problem, data, advance = fit.problem, fit.problem.data, fit.density.advance
+    count = len(data.sites)
+    if not data.family.is_normal or count <= DENSE_SITES or data.blocks is not None:
+        return fit
+    # Sites much denser than the detail that they show are better summed up on a lattice.
+    lattices, most = _Lattices(problem, advance), min(max(count // 2, min(2 * count, 5000)), 40_000)
+    if (wanted := lattices.wanted_spacing(fit)) > lattices.spacing_for(most):
+        on_lattice = lattices.refined(lattices.fit(wanted, fit.start), most)
+        if not lattices.is_too_coarse(on_lattice, 0.8):
+            return on_lattice
+    if count <= _PILOT_SITES and not problem.form.anisotropic:
+        return fit
+    model = GaussianModel(problem, metric=fit.theta.kernel)
+    # One range that does not suit the data leans towards the shortest lags, as a sample cannot.
+    if count > 10 * _PILOT_SITES and problem.form.ranges == 1:
+        fit = find_mode(problem, model.thinned(), advance, fit.start)
+    return find_mode(problem, model, advance, fit.start)
+
+
+def find_mode(
+    problem: Problem,
+    model: Model,
+    advance: Advance,
+    start: Start | None = None,
+    give_up: Callable[[Theta], bool] | None = None,
+) -> ModelFit:
+    """By Newton's method for the paper's few parameters, and by Fisher scoring where that pays."""
+    parameters, count = problem.parameters, len(problem.data.sites)
+    density = Density(model, parameters, advance, None if start is None else start.pseudo_data)
+    if start is None:
+        starts = problem.starts()
+        if parameters.free and count > _PILOT_SITES:
+            # So many sites leave one sharp mode, which Fisher scoring finds from afar.
+            with suppress(np.linalg.LinAlgError):
+                best = starts[density(starts).argmax()]
+                return ModelFit(problem, density, fisher_scoring(density, best))
+        return ModelFit(problem, density, newton(density, starts))
+    mode = parameters.coordinates(start.values) if start.optimum is None else start.optimum.mode
+    is_costly = model.cost > _SCORING_COST and count > DENSE_SITES
+    if len(mode) and (is_costly or not problem.form.is_simple):
+        return ModelFit(problem, density, fisher_scoring(density, mode, give_up))
+    root = None if start.optimum is None else start.optimum.root
+    return ModelFit(problem, density, newton(density, mode[None], root))
+
+
+def precision_per_area(fit: ModelFit, side: float) -> float:
+    """Of the data or pseudo-data, over squares of this side, averaged where the data are."""
+    data, theta, pseudo_data = fit.problem.data, fit.theta, fit.density.pseudo_data
+    if data.family.is_normal or pseudo_data is None:
+        precision = np.full(len(data.sites), 1 / max(theta.tau2, 1e-9 * theta.kernel.sigma2))
+    else:
+        precision = pseudo_data.precision
+    squares = np.floor((data.sites - data.sites.min(axis=0)) / side + 0.01).astype(np.int64)
+    totals = np.bincount(np.unique(squares @ [2**32, 1], return_inverse=True)[1], precision)
+    return float(totals @ totals / totals.sum() / side**2)
+
+
+def signal_to_noise(kernel: Kernel, precision: float) -> float:
+    """The Matérn spectrum at frequency 0, ``4 pi nu sigma2 / phi^2``, over that of the noise."""
+    return 4 * np.pi * kernel.smoothness * kernel.sigma2 * precision / kernel.phi**2
+
+
+def _sample(data: Data) -> Array | None:
+    """Some thousands of rows: half scattered, for long lags, and half in patches, for short."""
+    if len(data.sites) <= _PILOT_SITES or data.blocks is not None:
+        return None
+    rows, half = np.random.default_rng(0).permutation(len(data.sites)), _PILOT_SITES // 2
+    tree = KDTree(data.sites, balanced_tree=False)
+    patches = tree.query(data.sites[rows[:_PATCHES]], half // _PATCHES)[1]
+    return np.union1d(rows[:half], patches)
+
+
+class _Lattices:
+    """The lattices that a problem can be fitted on. Distant clusters of sites get one each."""
+
+    def __init__(self, problem: Problem, advance: Advance) -> None:
+        self._problem, self._advance, data = problem, advance, problem.data
+        self._clusters = find_clusters(data.sites) if data.spacing is None else None
+        self._cell = np.zeros(2) if data.spacing is None else data.spacing
+        self._covered = data.sites
+        if self._clusters is not None:
+            self._covered = self._clusters.superimposed(data.sites)
+
+    def fit(self, spacing: float, start: Start | None) -> ModelFit:
+        # Nodes at the very centres of the cells need no interpolation, which is worth a few more.
+        steps = np.where(spacing < 1.25 * self._cell, self._cell, spacing)
+        lattice = Lattice.around(self._covered, steps)
+        solver = BandedSolver(self._problem.data.sites, lattice, self._clusters)
+        return find_mode(self._problem, LatentModel(self._problem, solver), self._advance, start)
+
+    def refined(self, fit: ModelFit, most: int) -> ModelFit:
+        """Finer lattices, of up to `most` nodes, until one follows the detail of the fit on it."""
+        finest = self.spacing_for(most)
+        while self.is_too_coarse(fit, 0.85) and _spacing(fit).min() > 1.05 * finest:
+            fit = self.fit(max(0.92 * self.wanted_spacing(fit), finest), fit.start)
+        return fit
+
+    def is_too_coarse(self, fit: ModelFit, tolerance: float) -> bool:
+        """Whether the wanted spacing is under this share of the lattice's, and can be had."""
+        spacing = _spacing(fit)
+        is_coarse = tolerance * spacing > self.wanted_spacing(fit)
+        return bool((is_coarse & (spacing > 1.01 * self._cell)).any())
+
+    def spacing_for(self, nodes: int) -> float:
+        sides = np.ptp(self._covered, axis=0)
+        each = nodes / (1 if self._clusters is None else len(self._clusters.shifts))
+        return max(np.sqrt(sides.prod() / each), SMALLEST * sides.max() / each)
+
+    def wanted_spacing(self, fit: ModelFit) -> float:
+        """About one over the frequency at which signal and noise are equally strong.
+
+        The spectrum falls as ``(k / phi)^-(2 nu + 2)``, which gives ``k = phi snr^(1/(2 nu + 2))``.
+        The noise is judged over a few steps of the lattice, so the two are found in turn.
+        """
+        spacings = []
+        for kernel in fit.theta.kernel.parts:
+            # Anisotropy shortens the waves along at least one axis of the lattice.
+            decay = kernel.phi * np.linalg.norm(kernel.unstretched(np.eye(2)), axis=0).max()
+            spacing = widest = min(0.6 / decay, self.spacing_for(_PILOT_NODES))
+            for _ in range(3):
+                precision = precision_per_area(fit, 3 * max(spacing, self._cell.max()))
+                ratio = signal_to_noise(kernel, precision)
+                spacing = min(widest, 1.1 / (decay * ratio ** (1 / (2 * kernel.smoothness + 2))))
+            spacings.append(spacing)
+        return float(min(spacings))
+
+
+def _spacing(fit: ModelFit) -> Array:
+    """Of a fit's lattice, along x and y."""
+    lattice = fit.model.lattice
+    assert lattice is not None
+    return lattice.reordered(np.array([lattice.spacing]))[0]
