@@ -130,9 +130,12 @@ def _warn_of_heights(sites: Sites, raster: Raster) -> None:
         around = raster.sample(xy, grid.crs).reshape(len(far), -1)
         low, high = np.nanmin(around, axis=1), np.nanmax(around, axis=1)
         level = heights[far] - datum
-        excess = (np.maximum(low - level, level - high) - _HEIGHT_ERROR).clip(0)
+        # Cells are averages, so peaks and valleys pass them, by more where the ground is rough.
+        allowed = _HEIGHT_ERROR + (high - low) / 2
+        excess = (np.maximum(low - level, level - high) - allowed).clip(0)
         if np.sum(excess**2) / len(rows) > _DILUTION / 2 * cells[rows].var():
-            worst = far[np.argsort(-excess, kind="stable")[: min(np.count_nonzero(excess), 5)]]
+            worst = far[excess > 0]
+            worst = worst[np.argsort(-np.abs(gaps[worst]), kind="stable")[:5]]
             shown = listed_rows(sites.table.index[rows[worst]], gaps[worst].round())
             warn(
                 f"Column {name!r} disagrees with the raster: the gap is typically "

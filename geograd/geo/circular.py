@@ -63,7 +63,7 @@ def _has_seam(windows: list[Array], period: float) -> bool:
     for cells in (*windows, *(window.T for window in windows)):
         steps = np.abs(np.diff(cells, axis=0)) / period
         crossings.append(np.fmin(cells[1:], cells[:-1])[steps > 0.8])
-        halves += np.count_nonzero((steps > 0.4) & (steps < 0.6))
+        halves += int(((steps > 0.4) & (steps < 0.6)).sum())
     lower_sides = np.concatenate(crossings)
     # A fill of 0 beside high ground has such steps too, but all from one value.
     varied = np.unique(lower_sides).size >= _FEWEST_CROSSINGS

@@ -83,9 +83,8 @@ def _names_in(band: ElementTree.Element) -> dict[int, str]:
         if (low != high).any():
             return {}
         uses[uses.index(_LOWEST)] = _VALUE
-    if _VALUE in uses:
-        codes = _numbers(cells.iloc[:, uses.index(_VALUE)])
-    elif (codes := _value_column(cells)) is None:
+    codes = _numbers(cells.iloc[:, uses.index(_VALUE)]) if _VALUE in uses else _value_column(cells)
+    if codes is None:
         first, step = float(table.get("Row0Min", 0)), float(table.get("BinSize", 1))
         codes = first + step * np.arange(len(cells))
     return _best_names(codes, cells.iloc[:, [uses.index(_NAME)]] if _NAME in uses else cells)

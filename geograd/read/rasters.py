@@ -1,11 +1,12 @@
 """Opening a raster file."""
 
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
 from typing import Any
 
+import numpy as np
 import rasterio
 import rioxarray
 import xarray as xr
@@ -105,11 +106,9 @@ def open_raster(
 
 
 def _numbers(nodata: Any) -> tuple[float, ...]:
-    several = isinstance(nodata, Iterable) and not isinstance(nodata, str | bytes)
     try:
-        if several and getattr(nodata, "ndim", 1):
-            return tuple(map(float, nodata))
-        return () if nodata is None else (float(nodata),)
+        codes = nodata if np.iterable(nodata) and not isinstance(nodata, str) else [nodata]
+        return () if nodata is None else tuple(map(float, codes))
     except (TypeError, ValueError):
         raise GeogradError(f"nodata must be one number or a list, not {nodata!r}.") from None
 

@@ -215,7 +215,8 @@ def locked_raster():
 def model():
     raster = q.QgsRasterLayer(str(site / "raw.tif"), "raw")
     raster.setCrs(q.QgsCoordinateReferenceSystem("EPSG:2263"))
-    raster.dataProvider().setUserNoDataValue(2, [q.QgsRasterRange(-9999, -9999)])
+    voids = [q.QgsRasterRange(code, code) for code in (-8888, -9999)]
+    raster.dataProvider().setUserNoDataValue(2, voids)
     project.addMapLayer(raster)
     source = q.QgsProcessingModelChildParameterSource
     slope = q.QgsProcessingModelChildAlgorithm("geograd:gradient")
