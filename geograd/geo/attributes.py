@@ -30,7 +30,7 @@ _AS_CLASSES = 'If they are classes, say so with astype("category") or the option
 
 
 def numbers_or_codes(
-    table: pd.DataFrame, column: Hashable, most: int = MOST
+    table: pd.DataFrame, column: Hashable, most: int | None = None
 ) -> tuple[Array, dict[int, str] | None]:
     """The values, with NaN for what is missing, and for classes the label of each code.
 
@@ -77,7 +77,7 @@ def _holds_dates(cells: pd.Series, harm: str) -> str:
     )
 
 
-def _are_measurements(labels: pd.Series, most: int) -> bool:
+def _are_measurements(labels: pd.Series, most: int | None) -> bool:
     """Whether texts are plainly numbers. If they only seem to be, it is said."""
     text = labels.astype("string")
     is_number = text.str.fullmatch(_NUMBER)
@@ -90,7 +90,9 @@ def _are_measurements(labels: pd.Series, most: int) -> bool:
     varied = _ROWS_PER_CLASS * len(distinct) > len(spelled)
     decimal = distinct.str.contains("[.]").mean() > 0.5 and not distinct.str.contains(",").any()
     plain = bool(varied and decimal and not is_numbering(distinct))
-    if words.empty and (plain or not varied):
+    # Whole numbers of one length, such as postcodes, were made text on purpose.
+    keys = distinct.str.isdigit().all() and distinct.str.len().nunique() == 1
+    if words.empty and (plain or keys or not varied):
         return plain
     harm = f"so each of its {text.nunique():,} values would be a class"
     if words.empty:
@@ -111,11 +113,11 @@ def _are_measurements(labels: pd.Series, most: int) -> bool:
     return False
 
 
-def _object(sentence: str, labels: pd.Series, most: int) -> None:
+def _object(sentence: str, labels: pd.Series, most: int | None) -> None:
     """Warn, or refuse with this cause if the classes could not be fitted in any case."""
-    if labels.nunique() > MOST:
+    if most is not None and labels.nunique() > MOST:
         raise GeogradError(f"{sentence} The limit is {MOST} classes.")
-    if labels.nunique() > most:
+    if most is not None and labels.nunique() > most:
         raise GeogradError(f"{sentence} There are too few points for so many classes.")
     if labels.nunique() == 1:
         raise GeogradError(f"{sentence} With one value it is constant, and best left out.")

@@ -93,12 +93,31 @@ def report_labels(column: pd.Series) -> None:
             note(f"{held} as missing. If it is a real label, rename it.")
         elif label in _PEERS:
             note(f"{held} as a label like the others. If it means missing, blank those cells.")
+    if pair := next(iter(look_alikes(counts.index.tolist())), None):
+        warn(
+            f"Column {column.name!r} has both {pair[0]!r} and {pair[1]!r}, which were taken as "
+            "different labels. If they are one, spell them alike."
+        )
     if column.dtype.kind == "f" and column.abs().max() >= EXACT_INTEGERS:
         warn(
             f"Column {column.name!r} holds labels as long as {column.abs().max():.0f} in floating "
             "point, which keeps 15 digits, so different ones may have merged. Read the file with "
             "geograd.read_points, or store the column as text."
         )
+
+
+def look_alikes(labels: Collection[str]) -> list[list[str]]:
+    """Sets of labels that differ only in case, width, inner spaces or a last full stop.
+
+    Short codes, such as the genotypes Aa and AA, differ so on purpose.
+    """
+    alike: dict[str, list[str]] = {}
+    for label in labels:
+        key = " ".join(unicodedata.normalize("NFKC", label).casefold().split()).rstrip(".")
+        alike.setdefault(key, []).append(label)
+    return [
+        each for key, each in alike.items() if len(each) > 1 and len(key) > 2 and key not in MISSING
+    ]
 
 
 def are_codes(texts: pd.Series, name: Hashable) -> bool:

@@ -7,7 +7,7 @@ for one number. Each mention of a column is therefore given cells of the right k
 import pandas as pd
 
 from geograd.common.errors import GeogradError, note, warn
-from geograd.geo.labels import MISSING, are_codes, as_written, labels_of, same_number
+from geograd.geo.labels import MISSING, are_codes, as_written, labels_of, look_alikes, same_number
 from geograd.read.date_filters import as_dates
 from geograd.read.sql_tokens import EQUALITY, Mention, SqlColumn, Token
 
@@ -39,8 +39,9 @@ def as_compared(
         return dates
     if mention.operator is None or mention.function is not None:
         return stored
+    mentioned = [token.value for token in tokens if token.kind == "text"]
     if mention.operator in EQUALITY:
-        return _as_labels(column, stored, mention)
+        return _as_labels(column, stored, mention, mentioned)
     if stored.kind != "TEXT":
         return stored
     if mention.operator == "null":
@@ -52,7 +53,6 @@ def as_compared(
     numbers = _numbers(cells)
     if numbers.isna().all() and len(texts) == len(mention.literals):
         return stored
-    mentioned = [token.value for token in tokens if token.kind == "text"]
     _tell_of_words(cells[numbers.isna()].dropna(), numbers, mention.name, source, mentioned)
     # SQLite converts the text itself, and so keeps every digit of a long whole number.
     return SqlColumn("NUMERIC", cells.str.replace("\u2212", "-").where(numbers.notna()))
@@ -62,7 +62,9 @@ def _numbers(cells: pd.Series) -> pd.Series:
     return pd.to_numeric(cells.str.replace("\u2212", "-"), errors="coerce").astype(float)
 
 
-def _as_labels(column: pd.Series, stored: SqlColumn, mention: Mention) -> SqlColumn:
+def _as_labels(
+    column: pd.Series, stored: SqlColumn, mention: Mention, mentioned: list[str]
+) -> SqlColumn:
     """For a test of equality, in which a literal is tidied as the cells were."""
     literals = mention.literals
     texts = {
@@ -74,6 +76,14 @@ def _as_labels(column: pd.Series, stored: SqlColumn, mention: Mention) -> SqlCol
         return stored
     cells = stored.cells.fillna("") if "" in texts.values() else stored.cells
     if texts:
+        for alike in look_alikes(cells.dropna().unique()):
+            named = set(alike) & set(texts.values())
+            missed = set(alike) - named - set(mentioned)
+            if named and missed:
+                warn(
+                    f"The filter names {min(named)!r}, but column {mention.name!r} also has "
+                    f"{min(missed)!r}, which is another label. If they are one, name both with IN."
+                )
         spelled = {place: token.value for place, token in literals.items() if place not in texts}
         found = set(cells.dropna()).intersection(spelled.values())
         return SqlColumn("TEXT", cells, texts | {p: t for p, t in spelled.items() if t in found})

@@ -12,7 +12,7 @@ import pandas as pd
 from geograd.common.errors import GeogradError, warn
 from geograd.geo.date_spellings import DAY, INSTANT, Span, readings
 from geograd.geo.dates import date_kind, date_spans
-from geograd.geo.labels import MISSING, as_written
+from geograd.geo.labels import MISSING, as_written, labels_of
 from geograd.read.sql_tokens import EQUALITY, ORDER, Mention, SqlColumn
 
 _FUNCTIONS = ("date", "datetime", "time", "strftime", "julianday", "unixepoch")
@@ -68,20 +68,24 @@ def _limit(text: str) -> Span | None:
 def _is_about_dates(column: pd.Series, mention: Mention, limits: dict[int, Span | None]) -> bool:
     texts = [token.value for token in mention.literals.values() if token.kind == "text"]
     # A bare number is compared as a number with a column of numbers.
-    dated = [text for text in texts if _limit(text) and not re.fullmatch(r"[\d.]+", text)]
+    dated = [text for text in texts if _limit(text) and not re.fullmatch(r"\d+\.?\d*", text)]
     if mention.function is None and mention.operator not in ORDER + EQUALITY:
         return False
     if mention.function not in (None, *_FUNCTIONS):
         return False
     kind = date_kind(column)
     if kind is None:
-        if column.dtype.kind in "iuf" and dated and not mention.modified:
+        if not dated or mention.modified:
+            return False
+        cells = labels_of(column).dropna().astype("string")
+        if pd.to_numeric(cells, errors="coerce").notna().all():
             date_spans(column)  # It says why these numbers are no dates.
-        return False
+        # Text that starts with its year, as in "2024-05-31 dawn", sorts rightly as it is.
+        return mention.operator in ORDER and not cells.str.match(r"\d{4}").all()
     if mention.function is not None:
         return True
     if column.dtype.kind in "iuf" or kind == "years":
-        return bool(dated) and mention.operator in ORDER
+        return bool(dated) and (mention.operator in ORDER or kind == "days")
     _require_year_first(column, texts, mention)
     if mention.operator in ORDER:
         # Seasons are compared as written, and 2011-12 could be one.
@@ -95,7 +99,7 @@ def _is_about_dates(column: pd.Series, mention: Mention, limits: dict[int, Span 
 def _require_year_first(column: pd.Series, texts: list[str], mention: Mention) -> None:
     for text in texts:
         year_last = not readings(text).keys().isdisjoint(("day first", "month first"))
-        if year_last and (mention.operator in ORDER or not as_written(column).eq(text).any()):
+        if year_last and (mention.operator in ORDER or not as_written(column).isin(texts).any()):
             raise GeogradError(f"In a filter, write the date {text!r} year first, as '2024-05-31'.")
 
 

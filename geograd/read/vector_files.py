@@ -17,7 +17,7 @@ import pyogrio
 import shapely
 from pyogrio.errors import DataLayerError, DataSourceError
 
-from geograd.common.errors import GeogradError, note
+from geograd.common.errors import GeogradError, note, warn
 from geograd.common.escaping import unique
 from geograd.read.vector_fields import read_fields
 
@@ -67,7 +67,7 @@ def read_layer(
     if file.suffix.lower() == ".shp":
         _require_whole_shapefile(file)
     if file.suffix.lower() in (".geojson", ".json"):
-        _require_every_feature(file, len(frame))
+        _require_every_feature(file, frame)
     if getattr(frame, "crs", None) is not None and frame.crs.name.lower() in _UNDEFINED:
         return frame.set_crs(None, allow_override=True)
     return frame
@@ -93,15 +93,21 @@ def _require_whole_shapefile(file: Path) -> None:
         raise GeogradError(f"{file.name} cannot be read: it is cut short. Get a fresh copy.")
 
 
-def _require_every_feature(file: Path, count: int) -> None:
-    """GDAL passes over a malformed GeoJSON feature without a word."""
-    raw = file.read_bytes()
-    if raw.count(b'"geometry"') <= count:
+def _require_every_feature(file: Path, frame: pd.DataFrame) -> None:
+    """GDAL passes over a malformed GeoJSON feature or geometry without a word."""
+    raw, count = file.read_bytes(), len(frame)
+    shapeless = isinstance(frame, gpd.GeoDataFrame) and frame.geometry.array.isna().any()
+    if raw.count(b'"geometry"') <= count and not shapeless:
         return
     try:
         written = len(json.loads(raw.decode("utf-8-sig", errors="replace"))["features"])
     except (ValueError, KeyError, TypeError):
         return
+    if shapeless and re.search(rb'"coordinates"[\s:\[]+"', raw):
+        warn(
+            f"Some coordinates in {file.name} are in quotation marks, so their features have no "
+            "geometry. Write them as plain numbers."
+        )
     if written > count:
         raise GeogradError(
             f"Only {count:,} of the {written:,} features of {file.name} can be read. Check that "

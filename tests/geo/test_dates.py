@@ -166,6 +166,12 @@ def test_years_seasons_and_words_are_filtered_as_they_read(kept):
     assert kept([2017, 2018, 2019], "a >= '2018-01-01'") == [1, 2]
     assert kept([20171231, 20180101], "a >= '2018-01-01'") == [1]
     assert kept([20171231, 20180101], "a >= 20180101") == [1]
+    assert kept([20171231, 20180101], "a = '2018-01-01'") == [1]
+    assert kept(["2017-12-31 dawn", "2018-01-01 dusk"], "a >= '2018-01-01'") == [1]
+    with pytest.raises(GeogradError, match="numbers such as 45421"):
+        kept(["45421"], "a >= '2018-01-01'", "gpkg")
+    with pytest.warns(GeogradWarning, match="no date, such as 'lost'"):
+        assert kept(["lost", "lost", "2019-05-01"], "a > '2019-01-01'") == [2]
     assert kept(["2010-11", "2011-12", "2012-13"], "a >= '2011-12'") == [1, 2]
     assert kept(["2018-2019", "2019-2020"], "a != '2019-2020'") == [0]
     with pytest.warns(GeogradWarning, match="no date, such as 'spring'"):

@@ -1,5 +1,7 @@
 """One rule for labels, in every format and for groups, classes and filters alike."""
 
+import warnings
+
 import geopandas as gpd
 import numpy as np
 import pandas as pd
@@ -43,7 +45,7 @@ def saved(frame, path):
         (["NA", "ZA", "BW"], None),
         (["Na", "K", "None"], None),
         (["+", "-", "++"], None),
-        (["Ridge", "Ridge ", "\xa0Ridge\u200b", "ridge"], ["Ridge"] * 3 + ["ridge"]),
+        (["Ridge", "Ridge ", "\xa0Ridge\u200b", "Mill"], ["Ridge"] * 3 + ["Mill"]),
         (["Ann", "NA", " ", "Bo"], ["Ann", None, None, "Bo"]),
     ],
 )
@@ -99,6 +101,21 @@ def test_long_identifiers_survive_a_null(tmp_path, suffix):
 def test_identifiers_that_were_already_rounded_are_warned_of():
     with pytest.warns(geograd.GeogradWarning, match="may have merged"):
         report_labels(pd.Series([6.177e17, 6.178e17]))
+
+
+@pytest.mark.parametrize("other", ["RIDGE", "Ridge.", "\uff32idge"])
+def test_labels_that_nearly_agree_stay_apart_with_a_warning(tmp_path, other):
+    path = saved(points(["Ridge", other, "Aa", "AA"]), tmp_path / "a.csv")
+    with pytest.warns(geograd.GeogradWarning, match=f"both 'Ridge' and '{other}'"):
+        assert len(numbers_or_codes(geograd.read_points(path), "a")[1]) == 4
+    with pytest.warns(geograd.GeogradWarning, match=f"also has '{other}'"):
+        assert len(geograd.read_points(path, where="a = 'Ridge'")) == 1
+    with warnings.catch_warnings(action="error", category=geograd.GeogradWarning):
+        assert len(geograd.read_points(path, where=f"a IN ('Ridge', '{other}', 'Aa')")) == 3
+
+
+def test_keys_of_one_length_are_classes_without_a_word():
+    assert len(numbers_or_codes(points(list(map(str, range(37001, 37400)))), "a")[1]) == 399
 
 
 def test_groups_and_adjustments_keep_the_same_rows():

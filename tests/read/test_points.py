@@ -1,5 +1,6 @@
 """Tables as people write them, filters, and the sites made from them."""
 
+import re
 import unicodedata
 
 import geopandas as gpd
@@ -168,6 +169,13 @@ def test_a_geojson_feature_that_gdal_would_skip_is_refused(tmp_path):
     text = sites().to_json().replace('"Feature"', '"feature"', 1)
     with pytest.raises(GeogradError, match="29 of the 30 features"):
         read_points(text_file(tmp_path / "a.geojson", text))
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_geojson_coordinates_in_quotes_are_named_as_the_cause(tmp_path):
+    text = re.sub(r"\[(\d[\d.]*),", r'["\1",', sites().to_json(), count=1)
+    with pytest.warns(GeogradWarning, match="coordinates in a.geojson are in quotation marks"):
+        assert read_points(text_file(tmp_path / "a.geojson", text)).geometry.isna().sum() == 1
 
 
 @pytest.mark.filterwarnings("ignore")
