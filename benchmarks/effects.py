@@ -100,7 +100,7 @@ def on_lines(heights: np.ndarray, seeds: int) -> pd.DataFrame:
             fit = fitted(truth, family)
             shape, is_line = shape_of(fit._analysis), fit.attrs["effect_form"] == "linear"
             line = fit if is_line else fitted(truth, family, effect="linear")
-            claim = shape.kind in ("peaks", "dips") or bool(shape.effect_range or shape.apparent)
+            claim = shape.effect.kind in ("peaks", "dips") or shape.variation is not None
             passes = line.validate().passed
             verdicts = {"term_kept": not is_line, "claim": claim, "passes": passes}
             rows.append({"family": family} | verdicts)

@@ -5,10 +5,11 @@ import shutil
 import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import dropwhile
 from pathlib import Path
 
 import pandas as pd
+
+from geograd.report.statements import SKIPPED, Statement
 
 # What a terminal of ordinary height shows without scrolling.
 MOST_LINES = 30
@@ -19,45 +20,42 @@ _BRIEF_COLUMNS = ["points", "median", "lower", "upper"]
 
 @dataclass(frozen=True)
 class Ending:
-    """The table, what was assumed, what was found (the headline first), and the files to open."""
+    """The table, what was assumed, what was found, and the files to open."""
 
     caption: str
     table: pd.DataFrame
     notes: Sequence[str]
-    findings: Sequence[str]
+    findings: Sequence[Statement]
     project: Path
 
     def for_program(self) -> str:
         """The table first, then every finding."""
-        parts = [self._whole_table(), *(textwrap.fill(text, _width()) for text in self._findings())]
-        return "\n" + "\n\n".join([*parts, "\n".join(self._files())])
+        return "\n" + self._page(self._findings(), before=self._whole_table())
 
     def for_person(self, table: bool, notes: Sequence[str], above: Sequence[str]) -> str:
-        """The finding first. With no table, it fits on one screen with the lines `above` it."""
-        headline, *rest = self._findings() or [""]
-        details = [*rest, *(f"Note: {note}" for note in notes)]
+        """The findings first. With no table, they fit on one screen with the lines `above` them."""
+        shown = [*self._findings(), *(Statement("Note", [note]) for note in notes)]
         if table or self._has_groups:
-            shown = self._whole_table() if table else self._brief_groups()
-            return self._page(headline, details, [shown])
-        page, left_out = self._page(headline, details, []), 0
-        # Only what the report repeats may go, the last first. A failed check's reasons go last of
-        # all, and its verdict stays.
-        alarms = list(dropwhile(lambda text: "FAILED" not in text, rest))
-        lesser = [text for text in details if text not in alarms]
-        spare = [*alarms[1:], *lesser] if self._report.exists() else []
+            return self._page(shown, after=self._whole_table() if table else self._brief_groups())
+        page, left_out = self._page(shown), 0
+        # Only what the report repeats may go.
+        spare = _spare(shown) if self._report.exists() else []
         while spare and _screen_lines("\n".join([*above, page])) > MOST_LINES:
-            details.remove(spare.pop())
+            index = spare.pop()
+            shown[index] = shown[index]._replace(passages=shown[index].passages[:-1])
             left_out += 1
-            page = self._page(headline, [*details, f"And {left_out} more in the report."], [])
+            page = self._page(shown, after=f"And {left_out} more in the report.")
         return page
 
-    def _page(self, headline: str, details: list[str], tables: list[str]) -> str:
-        bullets = [
-            textwrap.fill(text, _width(), initial_indent="- ", subsequent_indent="  ")
-            for text in details
+    def _page(self, statements: Sequence[Statement], before: str = "", after: str = "") -> str:
+        paragraphs = [
+            # A flag such as --family must not be split at its hyphens.
+            textwrap.fill(str(one), _width(), subsequent_indent="  ", break_on_hyphens=False)
+            for one in statements
+            if one.passages
         ]
-        parts = [textwrap.fill(headline, _width()), "\n".join(bullets), *tables]
-        return "\n\n".join(filter(None, [*parts, "\n".join(self._files())]))
+        parts = [before, "\n".join(paragraphs), after, "\n".join(self._files())]
+        return "\n\n".join(filter(None, parts))
 
     @property
     def _report(self) -> Path:
@@ -71,9 +69,9 @@ class Ending:
     def _has_groups(self) -> bool:
         return "skipped" in self.table
 
-    def _findings(self) -> list[str]:
+    def _findings(self) -> list[Statement]:
         """All but the one on skipped groups, which have their line under the table."""
-        return [t for t in self.findings if not (self._has_groups and t.startswith("Skipped "))]
+        return [one for one in self.findings if one.label != SKIPPED]
 
     def _whole_table(self) -> str:
         if not self._has_groups:
@@ -98,6 +96,20 @@ class Ending:
         fitted = self.table[~skipped].drop(columns="skipped")
         fitted = fitted.sort_values("median", ascending=False, kind="stable")
         return fitted, self.table.loc[skipped, "skipped"]
+
+
+def _spare(statements: Sequence[Statement]) -> list[int]:
+    """For each passage that may be left out, its statement's index. The first to go is last.
+
+    The first statement's opening always stays. Notes go first, then the later passages of each
+    statement from the bottom up, but those of a warning last. Then the openings go.
+    """
+    ranked = [
+        (one.label == "Note", depth > 0, not one.is_warning, depth, index)
+        for index, one in enumerate(statements)
+        for depth in range(len(one.passages))
+    ]
+    return [rank[-1] for rank in sorted(ranked)[1:]]
 
 
 def _screen_lines(text: str) -> int:

@@ -43,6 +43,7 @@ from geograd.quantities.definitions import (
 )
 from geograd.quantities.directions import unit_vector
 from geograd.quantities.summaries import check_level
+from geograd.report.statements import Statement
 
 _RASTER_PARAMETERS = ("alpha0", "sigma2_x", "phi_x", "range_x", "nu_x", "tau2_x")
 _MODEL = ("family", "trials", "effect", "ranges", "anisotropy", "resolution", "method", "seed")
@@ -126,7 +127,9 @@ def demo(given: SimpleNamespace) -> Ending:
     fits = dem.spgrad.fit_by(trees, "species", window=window, seed=given.seed)
     written = _write(fits.maps(), given, fit=fitted.unwrapped(fits))
     truth = " and ".join(f"{beta1:.3f} for {name}" for name, (_, beta1, _) in SPECIES.items())
-    preface = f"This forest is simulated. The true beta1 is {truth}."
+    preface = Statement(
+        "This forest is simulated", [f"The true beta1 is {truth}."], is_warning=True
+    )
     return _ending(fits, replace(written, findings=[preface, *written.findings]))
 
 

@@ -1,41 +1,32 @@
-"""The response against the covariate, over the whole ground: its curve and its optimum."""
+"""The response against the covariate, over the study area: its curve and its optimum."""
 
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from geograd.common.aliases import Array
 from geograd.common.errors import GeogradError
 from geograd.derived.ground import SampledGround, ground_draws, ground_of
+from geograd.derived.raw import holds_counts
+from geograd.derived.smoother import Smoother
 from geograd.families.links import IDENTITY, Link
 from geograd.fitting.analysis import Analysis
 from geograd.quantities.summaries import check_level, quantiles
 
 STEPS = 101
 """How many values of X a curve has by default."""
-# As the sd of Gaussian weights, in sds of X. It flattens a peak one sd wide by 3%.
-_BANDWIDTH = 0.25
-# The weights widen, at most this many times, where they would hold fewer places than this.
-_WIDEST, _FEWEST = 4.0, 10.0
-# Or under this share of them: cells side by side say little more than one does.
-_LEAST_SHARE = 0.005
 _MOST_VALUES = 100_000
 
 
 class CurveDraws(NamedTuple):
-    """Draws (values, members) of the two curves and of the second's slope.
-
-    `spread` is the sd of Z from place to place over the ground.
-    """
+    """Draws (values, members) of the two curves and of the second's slope."""
 
     values: Array
     response: Array
     partial: Array
     effect: Array
-    spread: float
 
     def table(self, level: float, name: str) -> pd.DataFrame:
         columns = {
@@ -57,6 +48,8 @@ def curve(
     analysis: Analysis, values: Any = None, link: bool = False, level: Any = 0.95
 ) -> pd.DataFrame:
     level, values = check_level(level), None if values is None else _checked(values)
+    _require_covariate(analysis)
+    values = np.linspace(*ground_of(analysis).limits, STEPS) if values is None else values
     table = curve_draws(analysis, values, link).table(level, analysis.attrs["covariate_name"])
     table.attrs = {**analysis.attrs, "link": int(link), "level": level}
     return table
@@ -64,7 +57,7 @@ def curve(
 
 def optimum(analysis: Analysis, level: Any = 0.95) -> pd.Series:
     level = check_level(level)
-    draws = curve_draws(analysis)
+    draws = usual_draws(analysis)
     highest, inside = turning_points(draws.values, draws.response)
     median, lower, upper = quantiles(highest, level)
     summary = {"lower": lower, "median": median, "upper": upper, "p_inside": inside.mean()}
@@ -72,30 +65,27 @@ def optimum(analysis: Analysis, level: Any = 0.95) -> pd.Series:
 
 
 def turning_points(values: Array, curves: Array) -> tuple[Array, Array]:
-    """Where each column is highest, between evenly spaced `values`, and if that is not an end."""
+    """Where each column is highest, between `values`, and if that is not an end."""
     top, each = curves.argmax(axis=0), np.arange(curves.shape[1])
     inside = (top > 0) & (top < len(values) - 1)
     before, at, after = (curves[top.clip(1, len(values) - 2) + step, each] for step in (-1, 0, 1))
     # The top of the parabola through three neighbours.
     shift = (after - before) / np.maximum(2 * (2 * at - before - after), 1e-300)
-    return values[top] + np.where(inside, shift, 0) * (values[1] - values[0]), inside
+    return np.interp(top + np.where(inside, shift, 0), np.arange(len(values)), values), inside
 
 
-def curve_draws(
-    analysis: Analysis, values: Array | None = None, linked: bool = False
-) -> CurveDraws:
-    if analysis.covariate is None or analysis.response is None:
-        raise GeogradError("A curve is of the response against a covariate. Fit with one.")
-    if values is None and not linked:
-        # The headline, the figure and the optimum all read this one.
-        if analysis not in _USUAL:
-            _USUAL[analysis] = curve_draws(
-                analysis, np.linspace(*ground_of(analysis).limits, STEPS)
-            )
-        return _USUAL[analysis]
+def usual_draws(analysis: Analysis) -> CurveDraws:
+    """What the sentences, the figure and the optimum read. Its values crowd where the data do."""
+    _require_covariate(analysis)
+    if analysis not in _USUAL:
+        _USUAL[analysis] = curve_draws(analysis, Smoother(ground_of(analysis).x).spaced(STEPS))
+    return _USUAL[analysis]
+
+
+def curve_draws(analysis: Analysis, values: Array, linked: bool = False) -> CurveDraws:
+    assert analysis.response is not None
     surface, level = ground_draws(analysis)
     ground, link = ground_of(analysis), IDENTITY if linked else analysis.family.link
-    values = np.linspace(*ground.limits, STEPS) if values is None else values
     trend, ensemble = analysis.trend, analysis.response.posterior.ensemble
     z, slope = np.tile(level, (len(values), 1)), np.zeros((len(values), len(ensemble)))
     nowhere = np.zeros((len(values), 2))
@@ -105,8 +95,18 @@ def curve_draws(
         slope += term.effects(values, nowhere) @ coefficients
     with np.errstate(over="ignore", invalid="ignore"):
         partial, effect = link.response(z), link.derivative(z) * slope
-    response, spread = _smoothed(ground, surface, link, values), surface.mean(axis=1).std()
-    return CurveDraws(values, response, partial, effect, float(spread))
+    response = _smoothed(ground, surface, _site_weights(analysis, len(ensemble)), link, values)
+    if analysis.family.link is IDENTITY:
+        response = response.clip(*_limits(analysis))
+        # This curve goes on beyond the data, where only a count is sure to stay above 0.
+        if holds_counts(analysis):
+            partial, effect = partial.clip(0), np.where(partial > 0, effect, 0)
+    return CurveDraws(values, response, partial, effect)
+
+
+def _require_covariate(analysis: Analysis) -> None:
+    if analysis.covariate is None or analysis.response is None:
+        raise GeogradError("A curve is of the response against a covariate. Fit with one.")
 
 
 def _checked(values: Any) -> Array:
@@ -122,31 +122,36 @@ def _checked(values: Any) -> Array:
     return numbers
 
 
-def _smoothed(ground: SampledGround, z: Array, link: Link, values: Array) -> Array:
-    """The local-linear smooth of Y on X in each member, and NaN outside the range of X."""
+def _limits(analysis: Analysis) -> tuple[float, float]:
+    """Those that the data keep to, as amounts and shares do, though a normal surface need not."""
+    assert analysis.observed is not None and analysis.observed.values is not None
+    low, high = analysis.observed.values.min(), analysis.observed.values.max()
+    return (-np.inf, np.inf) if low < 0 else (0.0, 1.0 if high <= 1 else np.inf)
+
+
+def _site_weights(analysis: Analysis, members: int) -> Array:
+    """(places, members): a Bayesian bootstrap, since other sites might have been sampled.
+
+    Each member gives each site an exponential weight, which all the rows at that site share. A
+    pattern's cells are the study area itself, and not a sample of it.
+    """
+    xy = ground_of(analysis).xy
+    if analysis.family.is_pattern:
+        return np.ones((len(xy), members))
+    sites, site = np.unique(xy[:, 0] + 1j * xy[:, 1], return_inverse=True)
+    # A stream of its own, so that the weights are independent of the draws of the field.
+    (rng,) = np.random.default_rng(analysis.attrs["seed"]).spawn(1)
+    return rng.standard_exponential((len(sites), members))[site]
+
+
+def _smoothed(ground: SampledGround, z: Array, weights: Array, link: Link, values: Array) -> Array:
+    """The smooth of Y on X in each member, and NaN outside the range of X."""
     low, high = ground.limits
     # A raster's cell differs a little from the surface at a site in it. Such a value is inside.
     slack = 0.01 * (high - low)
     inside = np.flatnonzero((values >= low - slack) & (values <= high + slack))
     y, smooth = link.response(z), np.full((len(values), z.shape[1]), np.nan)
+    smoother = Smoother(ground.x)
     for rows in np.array_split(inside, 1 + len(inside) // 500):
-        smooth[rows] = _local_linear(ground.x, values[rows]) @ y
-    # A line through a skewed cloud can end below 0, or above a probability of 1.
-    return smooth.clip(*link.response(np.array([-np.inf, np.inf])))
-
-
-def _local_linear(x: Array, values: Array) -> Array:
-    """The weights (values, places) that give the height of a line fitted round each value.
-
-    A local line has less bias at the ends of the data than a local mean, as statsmodels' manual
-    says of its `KernelReg`.
-    """
-    offsets = (x - values[:, None]) / (_BANDWIDTH * x.std())
-    held = np.exp(-(offsets**2) / 2).sum(axis=1, keepdims=True)
-    fewest = max(_FEWEST, _LEAST_SHARE * len(x))
-    widening = (1 + (fewest / (held + fewest / _WIDEST)) ** 4) ** 0.25
-    weights = special.softmax(-((offsets / widening) ** 2) / 2, axis=1)
-    centre = (weights * offsets).sum(axis=1, keepdims=True)
-    spread = (weights * (offsets - centre) ** 2).sum(axis=1, keepdims=True)
-    # Where all the weight is on one value of X, the line is level.
-    return weights * (1 - centre * (offsets - centre) / (spread + 1e-6))
+        smooth[rows] = smoother(values[rows], y, weights, link)
+    return smooth

@@ -32,6 +32,17 @@ def site_values(analysis: Analysis) -> Scatter | None:
     return None if rates is None else Scatter(_covariate(analysis, rows), rates[rows])
 
 
+def holds_counts(analysis: Analysis) -> bool:
+    """Whether the values are whole numbers that come near 0 and never pass it.
+
+    Far from 0, whole numbers are as likely to be rounded measurements, and a normal fits them.
+    """
+    values = None if analysis.observed is None else analysis.observed.values
+    if values is None or (values != np.rint(values)).any():
+        return False
+    return bool(0 <= values.min() < values.std())
+
+
 def band_means(analysis: Analysis) -> Scatter:
     """The mean response in bands of the covariate that hold equal shares of the sampled ground.
 

@@ -34,10 +34,10 @@ from geograd.plots.preview import north_up
 from geograd.plots.wording import Wording
 from geograd.report.broad import BROAD_MAPS, broad_maps
 from geograd.report.figures import Figures, draw_figures
-from geograd.report.findings import sentences
 from geograd.report.gathering import Checks, Contents
 from geograd.report.page import report_html
 from geograd.report.results import Results
+from geograd.report.statements import Statement, statements
 from geograd.store.fits import write_fit
 
 PROJECT = "project.qgz"
@@ -48,10 +48,10 @@ _WITH_FIT = ("summary.csv", "report.html", "fit.nc", "forest.png")
 
 @dataclass(frozen=True)
 class Written:
-    """The project to open, and what was found, in sentences."""
+    """The project to open, and what was found."""
 
     project: Path
-    findings: list[str]
+    findings: list[Statement]
 
 
 def check_folder(folder: PathLike, overwrite: bool, inputs: Iterable[PathLike] = ()) -> None:
@@ -124,7 +124,7 @@ def write_folder(
             layers = _write_contents(stage, rasters, results, record)
         write_manifest(stage.new, layers, record)
         stage.publish(replaceable(path, stage.files, overwrite, sources))
-    return Written(path / PROJECT, sentences(results))
+    return Written(path / PROJECT, statements(results))
 
 
 def _require_room(stage: Stage, needed: int) -> None:

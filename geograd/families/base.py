@@ -117,6 +117,13 @@ class Family(ABC):
         """`units`, given the unit of area and the name of any column of sizes."""
         return self.units.format(area=area)
 
-    def surface_name(self, name: str, linked: bool, event: str | None = None) -> str:
-        """What a sentence calls Y, or Z if `linked`. `event` is the class that counts as 1."""
+    def surface_name(self, name: str, linked: bool) -> str:
+        """What a sentence calls Y, or Z if `linked`, given a noun such as "species richness"."""
         return f"{self.link.label} {name}".strip() if linked else name
+
+    def column_name(self, column: str, linked: bool, event: str, sizes: str | None) -> str:
+        """The same, given only a column's name, which may be a code, an adjective or a plural.
+
+        `event` is the class that counts as 1, and `sizes` names any column of trials.
+        """
+        return self.surface_name(column, linked)

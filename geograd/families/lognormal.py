@@ -69,5 +69,5 @@ class Lognormal(Gaussian):
     def working(self, values: Array) -> Array:
         return np.log(values)
 
-    def surface_name(self, name: str, linked: bool, event: str | None = None) -> str:
+    def surface_name(self, name: str, linked: bool) -> str:
         return super().surface_name(name if linked else f"median {name}", linked)

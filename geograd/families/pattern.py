@@ -11,5 +11,8 @@ class PointPattern(Poisson):
     units = "points per {area}"
     is_pattern = True
 
-    def surface_name(self, name: str, linked: bool, event: str | None = None) -> str:
+    def surface_name(self, name: str, linked: bool) -> str:
         return Family.surface_name(self, "point density", linked)
+
+    def column_name(self, column: str, linked: bool, event: str, sizes: str | None) -> str:
+        return self.surface_name(column, linked)

@@ -70,8 +70,12 @@ class Poisson(Family):
     def units_per(self, area: str, sizes: str | None) -> str:
         return super().units_per(area, sizes) + ("" if sizes is None else f" per unit of {sizes}")
 
-    def surface_name(self, name: str, linked: bool, event: str | None = None) -> str:
+    def surface_name(self, name: str, linked: bool) -> str:
         return super().surface_name(f"expected {name}", linked)
+
+    def column_name(self, column: str, linked: bool, event: str, sizes: str | None) -> str:
+        counted = column if "count" in column.lower() else f"count of {column}"
+        return f"the {self.surface_name(counted, linked)}"
 
 
 class PoissonLikelihood(ConcaveLikelihood):

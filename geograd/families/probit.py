@@ -68,9 +68,11 @@ class Probit(Family):
         share = np.clip(response.values.sum() / response.weights.sum(), 0.001, 0.999)
         return float(special.ndtri(share)), 2.5, 2.5
 
-    def surface_name(self, name: str, linked: bool, event: str | None = None) -> str:
-        subject = name if event is None else f"{name} = {event}"
-        return f"the {self.link.label if linked else 'probability'} of {subject}"
+    def surface_name(self, name: str, linked: bool) -> str:
+        return f"the {self.link.label if linked else 'probability'} of {name}"
+
+    def column_name(self, column: str, linked: bool, event: str, sizes: str | None) -> str:
+        return f"the {'probit of the ' * linked}probability that {column} = {event}"
 
 
 class ProbitLikelihood(EPLikelihood):

@@ -189,8 +189,9 @@ class Fit:
         -------
         pandas.DataFrame
             Indexed by the covariate, with `_lower` and `_upper` companions of three medians.
-            `response` is what one finds at that value: a local-linear smooth of Y, under Gaussian
-            weights whose sd is a quarter of the covariate's, and NaN outside the sampled range.
+            `response` is the pattern, the average of Y at that value: a local-linear smooth whose
+            bandwidth narrows where the data are dense, and NaN outside the sampled range. For
+            values at sites, its interval allows for which sites were sampled.
             `partial` is Y with all else at its mean over the ground, and `effect` is its slope.
         """
         return curves.curve(self._analysis, values, link, level)
@@ -199,7 +200,7 @@ class Fit:
         """The value of the covariate at which the `response` of `curve` is highest.
 
         Gives its `lower`, `median` and `upper`, and `p_inside`: the chance that it is not at an
-        end of the sampled range.
+        end of the sampled range. For values at sites, it allows for which sites were sampled.
         """
         return curves.optimum(self._analysis, level)
 

@@ -29,7 +29,7 @@ def plot_curve(analysis: Analysis, shape: Shape, attrs: Attrs) -> Figure:
     """Both curves of `Fit.curve`, with their 95% bands, over the data."""
     with house_style():
         figure = new_figure(7.0, 3.9, shown=False)
-        axes = placed_axes(figure, 0.75, 0.5, 6.1, 2.9)
+        axes = placed_axes(figure, 0.85, 0.5, 6.0, 2.9)
         _draw(axes, analysis, shape, attrs, small=False)
         axes.set(xlabel=axis_label("covariate", attrs), ylabel=axis_label("response", attrs, 46))
         figure.legend(loc="upper center", ncols=2, fontsize=8, borderaxespad=0.2)
@@ -62,15 +62,18 @@ def axis_label(surface: str, attrs: Attrs, most: int = 70) -> str:
     """A surface's name, with its unit."""
     name = surface_name(surface, {**attrs, "link": 0}).removeprefix("the ")
     unit = surface_unit(surface, attrs).text
-    return shortened(f"{name} ({unit})" if unit and unit not in name else name, most)
+    if not unit or unit in name:
+        return shortened(name, most)
+    gap = " " if len(name) + len(unit) + 3 <= most else "\n"
+    return f"{shortened(name, most)}{gap}({shortened(unit, most - 2)})"
 
 
 def _draw(axes: Axes, analysis: Analysis, shape: Shape, attrs: Attrs, small: bool) -> None:
     factor, x_name = surface_unit("response", attrs).factor, surface_name("covariate", attrs)
     table, x = shape.table * factor, shape.table.index.to_numpy(float)
     data = _draw_data(axes, analysis, factor, small)
-    marginal = f"what one finds at each {shortened(x_name, 24)}"
-    partial = f"{shortened(x_name, 24)} alone, with the place held fixed"
+    marginal = f"the pattern: average at each {shortened(x_name, 20)}"
+    partial = "the effect: with the place held fixed"
     if (lift := _lift(table, attrs)) != 1:
         table[["partial", "partial_lower", "partial_upper"]] *= lift
         partial += "" if small else f" (times {number(lift)})"
@@ -83,8 +86,9 @@ def _draw(axes: Axes, analysis: Analysis, shape: Shape, attrs: Attrs, small: boo
             x, *band, color=colour, alpha=0.25 if dashes == "-" else 0.12, linewidth=0
         )
         axes.plot(x, table[name], dashes, color=colour, linewidth=1.4, label=label, zorder=4)
-    if shape.turn is not None:
-        axes.axvline(shape.turn[0], color=_FOUND, linewidth=0.7, linestyle=":")
+    for course, colour in ((shape.pattern, _FOUND), (shape.effect, _PARTIAL)):
+        if course.turn is not None:
+            axes.axvline(course.turn[0], color=colour, linewidth=0.7, linestyle=":")
     axes.set_ylim(_limits(table, data))
     axes.margins(x=0.02)
     axes.spines[["top", "right"]].set_visible(False)
@@ -122,7 +126,7 @@ def _draw_data(axes: Axes, analysis: Analysis, factor: float, small: bool) -> Ar
 
 
 def _limits(table: pd.DataFrame, data: Array) -> tuple[float, float]:
-    """Room for the data and for what one finds. The other curve can run far beyond both."""
+    """Room for the data and for the pattern. The effect's curve can run far beyond both."""
     values = np.concatenate([data, table["response"].dropna()])
     low, high = float(values.min()), float(values.max())
     span = high - low or abs(high) or 1.0

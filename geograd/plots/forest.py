@@ -44,7 +44,7 @@ def plot_optima(fits: Groups, attrs: Attrs) -> Figure:
     optima = {label: reading.optimum for label, reading in fits.readings.items()}
     table = pd.DataFrame(optima).T.assign(points=pd.Series(fits.counts)).sort_values("median")
     shapes = [fits.readings[label].shape for label in table.index]
-    colours = [_OPTIMUM if shape.kind == "peaks" else UNCLEAR for shape in shapes]
+    colours = [_OPTIMUM if shape.pattern.kind == "peaks" else UNCLEAR for shape in shapes]
     response = surface_name("response", {**attrs, "link": 0})
     with house_style():
         heading = f"Where {response} is highest, by {fits.by} (points)"

@@ -80,7 +80,10 @@ def surface_name(surface: str, attrs: Attrs) -> str:
     family, linked = family_of(attrs), bool(attrs.get("link"))
     if shown and family.is_pattern:  # The family would call it "point density" whatever its name.
         return Family.surface_name(family, name, linked)
-    return family.surface_name(name, linked, None if shown else attrs.get("response_class"))
+    if shown:
+        return family.surface_name(name, linked)
+    event = str(attrs.get("response_class", 1))
+    return family.column_name(name, linked, event, attrs.get("trials_name"))
 
 
 def _is_geometric_mean(name: str, attrs: Attrs) -> bool:

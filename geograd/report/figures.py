@@ -63,7 +63,7 @@ def _single_maps(results: Results, held: list[str]) -> tuple[Image, dict[str, Im
     # Where a straight line would do, the maps of the effect only repeat that of the response.
     effect_maps = [name for name in EFFECT if name in held and name not in names]
     shape = results.shape
-    if effect_maps and shape is not None and (shape.is_curved or shape.effect_range is not None):
+    if effect_maps and shape is not None and (shape.is_curved or shape.variation is not None):
         maps |= _cut_up(map_page(results.lead, fit, effect_maps, after=len(names)))[1]
     return overview, maps
 

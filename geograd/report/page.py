@@ -31,12 +31,13 @@ from geograd.report import tables
 from geograd.report.broad import broad_maps
 from geograd.report.explorer import explorer
 from geograd.report.figures import Figures, draw_figures
-from geograd.report.findings import boundary_sentences, fit_sentences, sentences, zone_sentences
 from geograd.report.gathering import Checks, Contents
 from geograd.report.interactive import script_policy
 from geograd.report.methods import methods
 from geograd.report.recipe import python_call
 from geograd.report.results import Results
+from geograd.report.statements import as_flags, fit_statements, statements
+from geograd.report.statements.maps import boundary_passages, zone_passage
 
 
 def write_report(
@@ -80,11 +81,11 @@ def report_html(results: Results, figures: Figures) -> str:
     return _template("report.html").render(
         heading=results.heading,
         subheading=_subheading(results.fit, attrs),
-        findings=sentences(results),
+        findings=statements(results),
+        advised=str if results.command is None else as_flags,
         maps=maps,
         figures=figures.others,
         most_panels=MOST_PANELS,
-        shape=results.shape,
         response=surface_name("response", {**attrs, "link": 0}),
         covariate=surface_name("covariate", attrs),
         scale=scale_text(lead.attrs) if lead.attrs.get("scale") else None,
@@ -95,9 +96,9 @@ def report_html(results: Results, figures: Figures) -> str:
         outliers=tables.outliers(results),
         grouped=grouped,
         table=tables.groups(results) if grouped else tables.parameters(results.table, attrs),
-        zone_findings=zone_sentences(results),
+        zone_finding=None if lead.zones is None else zone_passage(results),
         zones=tables.zones(results),
-        boundary_findings=[] if boundaries is None else boundary_sentences(boundaries, attrs),
+        boundary_findings=[] if boundaries is None else boundary_passages(boundaries, attrs),
         boundaries=None if boundaries is None else tables.boundaries(boundaries, attrs),
         validation=validation,
         scores=None if validation is None else tables.scores(validation.scores),
@@ -122,7 +123,7 @@ def fit_html(fit: Fitted) -> str:
     else:
         table, notes = tables.parameters(summary_table(fit), attrs), fit.notes
     return _template("summary.html").render(
-        subheading=_subheading(fit, attrs), findings=fit_sentences(fit), table=table, notes=notes
+        subheading=_subheading(fit, attrs), findings=fit_statements(fit), table=table, notes=notes
     )
 
 

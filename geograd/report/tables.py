@@ -12,12 +12,15 @@ from geograd.derived.groups import Groups
 from geograd.plots.labels import Attrs, distinct_numbers, number, share_text, surface_name
 from geograd.plots.preview import NUMBERED_ZONES
 from geograd.plots.units import Unit, area_unit, gradient_unit, surface_unit
-from geograd.report.group_findings import classes
-from geograd.report.headline import place_texts
 from geograd.report.results import Results
+from geograd.report.statements import as_flags
+from geograd.report.statements.groups import effect_classes
+from geograd.report.statements.maps import attributed_share
+from geograd.report.statements.phrases import place_texts
 
 # A table longer than a screen is not read; the GeoPackage has every row.
 _MOST_ROWS = 20
+_ATTRIBUTED = "attributed to the effect"
 
 # {s} is the surface that the parameter belongs to, {x} the covariate, {d} the unit of distance.
 _MEANINGS = {
@@ -111,20 +114,22 @@ def groups(results: Results) -> Table:
         optima = table[["optimum", "optimum_lower", "optimum_upper"]].to_numpy(float).tolist()
         texts = ["{} ({} to {})".format(*place_texts(tuple(row))) for row in optima]
         shown.insert(1, _headed("highest at", surface_unit("covariate", attrs)), texts)
-        shown.insert(1, "shape", pd.Series(classes(results.fit, results.checks)))
+        shown.insert(1, "effect", pd.Series(effect_classes(results.fit, results.checks)))
     if all(group in lead.zone_cells for group in shown.index):
         shares = [lead.zone_shares(group) for group in shown.index]
         for relation in ("follows", "opposes"):
             shown[f"area that {relation}"] = [share_text(share[relation]) for share in shares]
+        shown[_ATTRIBUTED] = [_share(attributed_share(lead, group)) for group in shown.index]
     text = plain(shown)
-    return Table(text.headings, text.rows, [0, 2] if "shape" in shown else [0])
+    return Table(text.headings, text.rows, [0, 2] if "effect" in shown else [0])
 
 
 def checks(results: Results) -> Table | None:
     """Each group's model check, with those that failed first."""
     ordered = sorted(results.checks.items(), key=lambda item: item[1].passed)
+    advised = str if results.command is None else as_flags
     rows = [
-        [label, "passed" if check.passed else "FAILED", " ".join(check.findings)]
+        [label, "passed" if check.passed else "FAILED", advised(" ".join(check.findings))]
         for label, check in ordered
         if label is not None
     ]
@@ -161,11 +166,16 @@ def zones(results: Results) -> Table | None:
         f"area ({area.text})": largest["area"] * area.factor,
         _headed("typical sensitivity", rate): largest["sensitivity"] * rate.factor,
         "chance of wrong sign": largest["error_probability"].map(share_text),
+        _ATTRIBUTED: largest["attributed"].map(_share),
     }
     count = len(preview.zones)
     footnote = f"The {len(largest)} largest of {count:,} zones." * (count > len(largest))
     table = plain(pd.DataFrame(columns).set_index(largest["zone"]))
     return Table(table.headings, table.rows, [0, 1], footnote)
+
+
+def _share(share: float) -> str:
+    return "" if np.isnan(share) else share_text(share)
 
 
 def _headed(heading: str, unit: Unit) -> str:

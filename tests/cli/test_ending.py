@@ -2,6 +2,7 @@
 
 import html
 import io
+import re
 import shlex
 import sys
 from contextlib import chdir
@@ -21,6 +22,7 @@ from matplotlib.figure import Figure
 import geograd
 from geograd.cli import main
 from geograd.cli.ending import Ending
+from geograd.report.statements import SKIPPED, Statement
 
 ANALYZE = shlex.split(
     "analyze odd.gpkg dem.tif --response warmth --response-name 'тепло of the air' "
@@ -63,18 +65,20 @@ def screen(site):
     return terminal.buffer.getvalue().decode("cp1252").splitlines()
 
 
-def test_a_terminal_gets_the_finding_first_and_no_table(screen):
+def test_a_terminal_gets_the_failed_check_first_with_its_flag_and_no_table(screen):
     assert screen[0].startswith("Warning: Dropped 1")
-    headline = next(line for line in screen if not line.startswith("Warning"))
-    assert r"\u0442" in headline
+    labels = [line.split(":")[0] for line in screen if re.match("Model check|The \\w+:", line)]
+    assert labels == ["Model check", "The effect", "The pattern", "The map"]
     text = " ".join(" ".join(screen).split())
-    assert "of the air" in text and "°C" in text and "FAILED" in text and "sigma2" not in text
+    assert text.index("FAILED") < text.index("--family student") < text.index(r"\u0442")
+    assert "of the air" in text and "sigma2" not in text and "family=" not in text
     assert sum(-(-len(line) // 80) or 1 for line in screen) <= 30
 
 
 def test_the_report_ends_with_the_command(screen, site):
     report = html.unescape((site / "results/report.html").read_text("utf-8"))
     assert shlex.join(["geograd", *ANALYZE]) in report
+    assert "°C" in report and "--family student" in report and 'family="' not in report
 
 
 def test_map_remaps_without_fitting_and_keeps_the_names(screen, site, tmp_path, monkeypatch):
@@ -100,20 +104,28 @@ def test_names_from_python_are_saved_and_change_no_column(screen, site, tmp_path
         fit.named(response_units=3)
 
 
-SENTENCES = st.lists(st.integers(1, 60).map(lambda words: "word " * words), max_size=15)
+SENTENCES = st.lists(st.integers(1, 60).map(lambda words: "word " * words + "end"), max_size=15)
 
 
 @given(SENTENCES, SENTENCES, SENTENCES)
 def test_one_screen_holds_the_headline_and_a_failed_check(tmp_path_factory, lesser, why, notes):
     folder = tmp_path_factory.getbasetemp()
     (folder / "report.html").touch()
-    findings = ["Headline.", *lesser, "The model FAILED.", *why]
+    findings = [
+        Statement("Check", ["FAILED.", *why], is_warning=True),
+        Statement("Effect", ["Headline.", *lesser]),
+    ]
     ending = Ending("", pd.DataFrame(), notes, findings, folder / "project.qgz")
     page = ending.for_person(False, notes, ["Warning: something"] * 4)
-    assert page.startswith("Headline.") and "FAILED" in page
+    assert page.startswith("Check: FAILED.") and "\nEffect: Headline." in page
     assert len(page.splitlines()) <= 26
-    left_out = len(findings) + len(notes) - 1 - page.count("\n- ")
-    assert left_out == 0 if "more in the report" not in page else f"And {left_out + 1} " in page
+    passages = [*lesser, *why, *notes]
+    left_out = len(passages) - page.count("end")
+    assert left_out == 0 if "more in the report" not in page else f"And {left_out} " in page
+    # The reasons for the failure go last.
+    assert (
+        page.split("Effect:")[0].count("end") == len(why) or "end" not in page.split("Effect:")[1]
+    )
 
 
 def test_groups_are_sorted_by_effect_and_the_skipped_share_a_line():
@@ -121,7 +133,8 @@ def test_groups_are_sorted_by_effect_and_the_skipped_share_a_line():
     table = pd.DataFrame(dict.fromkeys(["median", "lower", "upper"], effects)).assign(
         points=9, skipped=["", "", "too few", "", "too few"]
     )
-    ending = Ending("Effects", table, [], ["Headline.", "Skipped 2 groups."], Path("project.qgz"))
+    findings = [Statement("Effect", ["Headline."]), Statement(SKIPPED, ["2 groups."])]
+    ending = Ending("Effects", table, [], findings, Path("project.qgz"))
     for page in (ending.for_person(False, [], []), ending.for_program()):
         assert page.index("elm") < page.index("oak") < page.index("ash")
         (line,) = [line for line in page.splitlines() if "Skipped" in line]

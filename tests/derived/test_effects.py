@@ -60,8 +60,9 @@ def test_the_form_and_the_shape_are_found(fits, shape):
     assert form in {"falls": ["linear"], "varies": ["varying", "both"]}.get(
         shape, ["curved", "both"]
     )
-    assert (found.effect_range is not None) == (shape == "varies")
-    assert shape == "varies" or found.kind == shape
+    assert (found.variation is not None) == (shape == "varies")
+    assert found.effect.kind == {"levels_off": "rises"}.get(shape, shape)
+    assert found.effect.level_side == ("above" if shape == "levels_off" else None)
 
 
 @pytest.mark.parametrize("shape", ["peaks", "varies"])
@@ -125,7 +126,7 @@ def test_a_niche_is_found_in_points_and_in_presences(family):
     present = rng.random(len(xy)) < 0.9 * np.exp(-3 * (height(*xy.T) - 0.3) ** 2)
     points = plain.layer(xy[present]) if family == "lgcp" else plain.layer(xy, z=present * 1)
     fit = DEM.spgrad.fit(points, None if family == "lgcp" else "z", priors=KNOWN_X)
-    assert shape_of(fit._analysis).kind == "peaks"
+    assert shape_of(fit._analysis).effect.kind == "peaks"
     assert fit.optimum()["median"] == pytest.approx(0.3, abs=0.2)
     top = 0.9 * (12 if family == "lgcp" else 1)
     assert fit.curve([0.3]).response.item() == pytest.approx(top, rel=0.2)

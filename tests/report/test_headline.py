@@ -5,7 +5,6 @@ import re
 import zipfile
 from dataclasses import replace
 from functools import cache
-from unittest import mock
 from xml.etree import ElementTree
 
 import geopandas as gpd
@@ -19,18 +18,20 @@ from hypothesis import given
 from hypothesis import strategies as st
 from results_fits import forest, groups, pattern, quietly
 
-from geograd.derived.curves import curve_draws
 from geograd.derived.raw import band_means
-from geograd.derived.shape import shape_of
+from geograd.derived.shape import Course, shape_of
 from geograd.fitted import unwrapped
 from geograd.plots.curve import plot_curve
 from geograd.plots.presentation import fit_attrs
 from geograd.plots.wording import Wording
 from geograd.report.broad import broad_maps, three_scales
-from geograd.report.findings import fit_sentences
 from geograd.report.gathering import Contents
-from geograd.report.headline import place_texts, relationship
 from geograd.report.recipe import python_call
+from geograd.report.statements import fit_statements
+from geograd.report.statements.effect import effect_passages
+from geograd.report.statements.maps import map_passages
+from geograd.report.statements.pattern import pattern_passages
+from geograd.report.statements.phrases import place_texts
 
 # Heights run from about 200 to 800 m, and `east` from 0 to 1.
 SHAPES = {
@@ -71,33 +72,32 @@ def numbers(sentence):
 
 
 def test_a_peak_is_named_and_placed():
-    first, *rest = fit_sentences(unwrapped(fitted("hump")))
-    assert "richness peaks where elevation is near" in first
-    near, lower, upper = numbers(first)
-    assert lower <= near <= upper and abs(near - 550) < 20
-    assert not re.search("rises|falls|a rise of", " ".join([first, *rest]))
+    effect, found, *_ = fit_statements(unwrapped(fitted("hump")))
+    assert "richness peaks where elevation is near" in effect.passages[0]
+    assert "richness is highest where elevation is near" in found.passages[0]
+    for statement in (effect, found):
+        near, lower, upper = numbers(statement.passages[0])
+        assert lower <= near <= upper and abs(near - 550) < 20
+        assert not re.search("rises|falls|rise of", str(statement))
 
 
 @pytest.mark.parametrize(
     ("shape", "effect", "words"),
     [
-        ("plateau", "auto", "rises as elevation increases, then levels off above"),
+        ("plateau", "auto", "rises as elevation increases (over 99% sure), then levels off"),
         ("varying", "auto", "differs from place to place"),
         ("hump", "linear", "straight line, but the data show a curve"),
     ],
 )
 def test_other_shapes_have_their_own_headline(shape, effect, words):
-    assert words in fit_sentences(unwrapped(fitted(shape, effect)))[0]
+    assert words in fit_statements(unwrapped(fitted(shape, effect)))[0].passages[0]
 
 
 def test_a_trend_that_the_place_may_explain_is_not_called_no_relationship():
     analysis = unwrapped(fitted("plateau"))
-    unsure = replace(
-        shape_of(analysis), kind="unclear", probability=0.6, turn=None, is_curved=False
-    )
-    beta1 = pd.Series({"median": 0.001, "lower": -0.01, "upper": 0.01})
-    first = relationship(analysis, unsure, beta1, fit_attrs(analysis), False)[0]
-    assert "richness is higher where elevation is high, but there is no clear effect" in first
+    unsure = replace(shape_of(analysis), effect=Course("unclear", 0.6))
+    first = pattern_passages(unsure, fit_attrs(analysis))[0]
+    assert "richness is higher where elevation is high. The place, rather than elevation" in first
 
 
 def test_groups_are_compared_by_their_optima_and_each_is_checked(tmp_path):
@@ -162,8 +162,13 @@ def test_zones_and_shares_keep_to_supported_ground(folder):
     assert f"{float(1 - support.mean()):.0%} lies beyond the data" in text
     for relation, cells in zones.groupby("relation")["cells"].sum().items():
         assert re.search(rf"{relation} \w+ on {cells / float(support.sum()):.0%}", text)
+    attributed = (zones["cells"] * zones["attributed"]).sum() / float(support.sum())
+    assert attributed > 0.3 and re.search(f"accounts for .*({attributed:.0%}|nearly all)", text)
     assert (
-        text.index("species richness peaks")
+        text.index("The effect:")
+        < text.index("species richness peaks")
+        < text.index("The pattern:")
+        < text.index("The map:")
         < text.index("The fitted curves")
         < text.index("<h2>Maps")
     )
@@ -265,23 +270,40 @@ def test_the_three_scales_are_distinct_and_fit_the_map(share, extent):
     )
 
 
-@pytest.mark.parametrize(("patches", "is_named"), [(0, True), (30, False)])
-def test_a_hump_that_the_place_may_explain_is_named_only_if_it_stands_out(patches, is_named):
-    analysis = unwrapped(fitted("hump"))
-    posterior = replace(analysis.response.posterior, decisions=())
-    doubtful = replace(analysis, response=replace(analysis.response, posterior=posterior))
-    draws = curve_draws(doubtful)
-    with mock.patch("geograd.derived.shape.curve_draws") as read:
-        read.return_value = draws._replace(spread=np.hypot(draws.spread, patches))
-        first = fit_sentences(doubtful)[0]
-    assert ("is highest where elevation is near" in first) == is_named
+def with_posterior(analysis, **changes):
+    posterior = replace(analysis.response.posterior, **changes)
+    return replace(analysis, response=replace(analysis.response, posterior=posterior))
 
 
-def test_a_plain_rise_leads_when_the_average_effect_is_only_probable():
+def test_a_hump_without_evidence_for_a_curve_is_a_pattern_and_no_effect():
+    doubtful = with_posterior(unwrapped(fitted("hump")), decisions=())
+    effect, found, *_ = map(str, fit_statements(doubtful))
+    assert "peaks" not in effect and "is highest where elevation is near" in found
+    assert "may explain" in found
+
+
+@pytest.mark.parametrize(("lower", "is_clear"), [(0.05, False), (0.02, False), (0.01, True)])
+def test_an_effect_is_claimed_only_once_its_interval_excludes_zero_by_a_margin(lower, is_clear):
     analysis = unwrapped(fitted("plateau"))
-    shape = replace(shape_of(analysis), kind="rises", probability=0.95, turn=None, is_curved=False)
-    beta1 = pd.Series({"median": 0.01, "lower": -0.001, "upper": 0.02})
-    first = relationship(analysis, shape, beta1, fit_attrs(analysis), False)[0]
-    assert "richness is higher where elevation is high" in first and "only probable" in first
-    beta1["lower"] = 0.001
-    assert relationship(analysis, shape, beta1, fit_attrs(analysis), False)[0].startswith("Overall")
+    coefficients = analysis.response.posterior.coefficients.copy()
+    slopes = coefficients[..., analysis.trend.span("beta1").start]
+    slopes -= np.quantile(slopes, lower)
+    shape = shape_of(with_posterior(analysis, coefficients=coefficients, decisions=()))
+    beta1 = pd.Series(np.quantile(slopes, [0.5, 0.025, 0.975]), ["median", "lower", "upper"])
+    first, size = effect_passages(analysis, shape, beta1, fit_attrs(analysis), False)
+    assert first.startswith("With the place held fixed" if is_clear else "The data cannot tell")
+    assert ("only just" in size) == (lower == 0.02)
+    assert ("anything between -" in size) == (lower > 0.025) and shape.pattern.kind == "rises"
+
+
+def test_a_scale_that_is_only_the_cap_is_called_so():
+    def said(**priors):
+        fit = quietly(dem().spgrad.fit, plots("plateau"), "richness", priors=priors)
+        maps = fit.maps(["sensitivity", "p_positive"], scale="auto")
+        results = Contents(unwrapped(fit), validation={}).gathered(maps, [], None)
+        return maps.attrs["scale"], " ".join(map_passages(results))
+
+    scale, text = said(phi_y=0.02, sigma2_y=4.0, tau2=100.0, beta1=0.0)
+    assert scale == pytest.approx(1500 / 4, rel=0.02) and "the cap" in text
+    scale, text = said(phi_y=0.005, sigma2_y=4.0, tau2=0.01)
+    assert scale < 300 and "the cap" not in text

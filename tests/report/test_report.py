@@ -21,7 +21,7 @@ from results_maps import hill
 
 import geograd
 from geograd.fitted import unwrapped
-from geograd.report.findings import fit_sentences
+from geograd.report.statements import fit_statements
 
 matplotlib.use("agg")
 
@@ -86,7 +86,9 @@ def test_the_vectors_hold_what_was_used_dropped_and_found(written):
     assert lines.length.tolist() == pytest.approx([results_fits.ROAD.length, 160])
     assert lines.is_ccw.tolist() == [False, True]
     follows = gpd.read_file(path, layer="zones").query("relation == 'follows'").area.sum()
-    assert f"follows covariate on {follows / (200 * 160):.0%}" in " ".join(written.findings)
+    assert f"follows covariate on {follows / (200 * 160):.0%}" in " ".join(
+        map(str, written.findings)
+    )
 
 
 def test_maps_in_another_crs_leave_every_layer_in_its_place(tmp_path):
@@ -104,7 +106,13 @@ def test_the_report_needs_no_other_file_and_tells_all(written):
     page = report_in(written.project.parent)
     assert len(page.links) >= 8 and all(link.startswith("data:image/") for link in page.links)
     assert not page.tags & {"link", "b"}
-    for text in (*written.findings, *pattern().notes, HOSTILE, "arXiv:1503.08357", "seed: 3"):
+    for text in (
+        *map(str, written.findings),
+        *pattern().notes,
+        HOSTILE,
+        "arXiv:1503.08357",
+        "seed: 3",
+    ):
         assert text in page.text
     assert "failed its check" not in page.text.lower()
 
@@ -156,7 +164,7 @@ def test_the_notebook_summary_keeps_text_as_text():
 
 
 def test_findings_give_a_pattern_s_effect_as_a_factor():
-    verdict, effect = fit_sentences(unwrapped(pattern()))[:2]
+    verdict, effect = fit_statements(unwrapped(pattern()))[0].passages
     assert "rises as covariate increases" in verdict and "probably" not in verdict
     step, low, high = re.search(r"rise of ([\d.]+).*interval (\S+) to (\S+)\)", effect).groups()
     assert 1 < float(low) < np.exp(float(step)) < float(high)
@@ -165,18 +173,22 @@ def test_findings_give_a_pattern_s_effect_as_a_factor():
 @pytest.mark.parametrize(
     ("slope", "priors", "opening"),
     [
-        (-0.02, None, "Overall, warmth falls as height increases (over 99% sure)"),
-        (0, None, "There is no clear overall relationship between warmth and height."),
+        (
+            -0.02,
+            None,
+            "With the place held fixed, warmth falls as height increases (over 99% sure)",
+        ),
+        (0, None, "The data cannot tell whether height itself affects warmth."),
         (0, {"beta1": 0.01}, "The effect of height was fixed beforehand"),
     ],
 )
 def test_findings_follow_the_posterior(slope, priors, opening):
-    found = fit_sentences(
+    found = fit_statements(
         unwrapped(quietly(geograd.fit, sites(slope), "warmth", covariate="height", priors=priors))
-    )
+    )[0].passages
     assert found[0].startswith(opening)
     if slope:
-        step, change = re.search(r"rise of (\d+).* change of (\S+)", found[1]).groups()
+        step, change = re.search(r"rise of (\d+).* warmth by (\S+)", found[1]).groups()
         assert float(change) == pytest.approx(slope * float(step), rel=0.05)
 
 

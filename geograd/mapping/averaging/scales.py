@@ -69,11 +69,10 @@ def auto_scale(analysis: Analysis) -> float:
     The result is at least `cell_width`.
     """
     cell = cell_width(analysis)
-    broadest = max(float(np.sqrt(_sides(analysis).prod())) / _ACROSS, cell)
     share = _UnknownShare(analysis)
     if share(cell) <= _UNRESOLVED:
         return cell
-    fine, broad = cell, broadest
+    fine, broad = cell, _cap(analysis)
     while broad > 1.03 * fine:
         middle = float(np.sqrt(fine * broad))
         fine, broad = (fine, middle) if share(middle) <= _UNRESOLVED else (middle, broad)
@@ -85,6 +84,18 @@ def shared_auto_scale(analyses: Iterable[Analysis]) -> float:
     every = list(analyses)
     scales = np.log([auto_scale(analysis) for analysis in every])
     return _rounded(float(np.exp(np.median(scales))), cell_width(every[0]))
+
+
+def is_capped(analyses: Iterable[Analysis], scale: float) -> bool:
+    """Whether `scale` is the cap on "auto", and most of these fits do not resolve even that."""
+    every = list(analyses)
+    if not every or scale != _rounded(cap := _cap(every[0]), cell_width(every[0])):
+        return False
+    return bool(np.median([_UnknownShare(analysis)(cap) for analysis in every]) > _UNRESOLVED)
+
+
+def _cap(analysis: Analysis) -> float:
+    return max(float(np.sqrt(_sides(analysis).prod())) / _ACROSS, cell_width(analysis))
 
 
 def _rounded(scale: float, cell: float) -> float:

@@ -1,0 +1,83 @@
+"""The pattern: what is found along the covariate in this study area. The place may explain it."""
+
+import math
+
+import numpy as np
+
+from geograd.derived.shape import Shape
+from geograd.families.links import IDENTITY, LOG
+from geograd.plots.labels import Attrs, family_of, number, share_text
+from geograd.plots.units import surface_unit
+from geograd.report.statements.phrases import (
+    names,
+    near_text,
+    place_text,
+    rounded_text,
+    stretch_text,
+    with_unit,
+)
+
+EXTREMES = {"peaks": "highest", "dips": "lowest", "rises": "higher", "falls": "lower"}
+"""A pattern is told in adjectives, and an effect in verbs, so that neither reads as the other."""
+
+
+def pattern_passages(shape: Shape, attrs: Attrs) -> list[str]:
+    """The pattern with its caveat, then a few of its values."""
+    (y, x), pattern = names(attrs), shape.pattern
+    if pattern.kind == "unclear":
+        hidden = " Other differences between places may hide the effect."
+        return [
+            f"In this study area, {y} shows no clear trend or peak along {x}."
+            + hidden * (shape.effect.kind not in ("unclear", "varies"))
+        ]
+    where = "high" if pattern.turn is None else f"near {place_text(pattern.turn, attrs)}"
+    found = f"In this study area, {y} is {EXTREMES[pattern.kind]} where {x} is {where}."
+    passages = [f"{found} {_caveat(shape, x)}", _values(shape, attrs)]
+    if (step := shape.threshold) is not None and step.stretch is not None:
+        change = "climb" if step.kind == "rises" else "drop"
+        passages.append(f"The steepest {change} is {stretch_text(step.stretch, attrs)}.")
+    return passages
+
+
+def _caveat(shape: Shape, x: str) -> str:
+    effect, pattern = shape.effect, shape.pattern
+    if effect.kind == "unclear":
+        return f"The place, rather than {x}, may explain that."
+    if effect.kind in (pattern.kind, "varies") or effect.stretch is not None:
+        return "The place may explain part of that."
+    if {effect.kind, pattern.kind} == {"rises", "falls"}:
+        return "That is opposite to the effect, which other differences between places outweigh."
+    return "That is not the shape of the effect, so the place may explain it."
+
+
+def _values(shape: Shape, attrs: Attrs) -> str:
+    """The curve near its two ends, and at its turn."""
+    (low, high), turn, curve = shape.ends, shape.pattern.turn, shape.table["response"]
+    at = [low, high] if turn is None else [low, turn[0], high]
+    # An end is given to digits of its own, or a depth of 60 beside one of 4,000 would be 100.
+    steps = ((high - low) / 20, *(abs(end) / 5 or math.inf for end in (low, high)))
+    places = [
+        with_unit(rounded_text(end, max(min(steps[0], own), steps[0] / 10)), attrs)
+        for end, own in zip((low, high), steps[1:], strict=True)
+    ]
+    if turn is not None:
+        places.insert(1, near_text(turn, attrs))
+    heights = _heights(np.interp(at, curve.index, curve).tolist(), attrs)
+    first, *others = (f"{y} at {x}" for y, x in zip(heights, places, strict=True))
+    first = first.replace(f" at {places[0]}", f" where {names(attrs)[1]} is {places[0]}")
+    return f"It averages {', '.join([first, *others[:-1]])} and {others[-1]}."
+
+
+def _heights(heights: list[float], attrs: Attrs) -> list[str]:
+    """To the precision of their range, so that a tail near 0 gets no digits of its own."""
+    link, unit = family_of(attrs).link, surface_unit("response", attrs)
+    if link not in (IDENTITY, LOG):
+        if max(heights) < 0.05:
+            return [f"{rounded_text(100 * height, 5 * max(heights))}%" for height in heights]
+        return [share_text(height) for height in heights]
+    precision = float(np.ptp(heights)) * unit.factor / 20
+    texts = [rounded_text(height * unit.factor, precision) for height in heights]
+    if link is LOG:
+        least = number(10 ** math.floor(math.log10(precision or 1)))
+        texts = [f"under {least}" if text == "0" else text for text in texts]
+    return [f"{texts[0]} {unit.text.removeprefix('count').strip()}".strip(), *texts[1:]]

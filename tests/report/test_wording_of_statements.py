@@ -1,0 +1,64 @@
+"""Names, values and remedies in the statements, against figures worked out by hand."""
+
+import re
+
+import numpy as np
+import pytest
+from results_fits import quietly
+from scipy import special
+
+import geograd
+from geograd.fitted import unwrapped
+from geograd.report.statements import as_flags, fit_statements
+from geograd.report.statements.phrases import names
+
+PRIORS = {"phi_y": 0.5, "sigma2_y": 0.01}
+
+
+@pytest.mark.parametrize(
+    ("family", "column", "more", "expected"),
+    [
+        ("binomial", "infected", {"trials_name": "examined"}, "the proportion infected/examined"),
+        ("binomial", "n", {"shown_response_name": "infection"}, "the probability of infection"),
+        ("probit", "present", {}, "the probability that present = 1"),
+        ("probit", "state", {"response_class": "dead"}, "the probability that state = dead"),
+        ("poisson", "territories", {}, "the expected count of territories"),
+        ("negbin", "egg_count", {}, "the expected egg_count"),
+        ("gaussian", "eggs", {}, "the value of eggs"),
+        ("gaussian", "richness", {}, "richness"),
+        ("lognormal", "NDVI", {}, "median NDVI"),
+        ("lgcp", "intensity", {}, "point density"),
+    ],
+)
+def test_a_column_s_name_becomes_a_singular_subject(family, column, more, expected):
+    attrs = {"family": family, "response_name": column, "covariate_name": "degree days", **more}
+    assert names(attrs) == (expected, "the value of degree days")
+
+
+def test_a_probability_changes_from_the_overall_rate():
+    made = geograd.simulate(80, window=(0, 0, 10, 10), resolution=1)
+    rng, x = np.random.default_rng(0), made.points["covariate"]
+    points = made.points.assign(n=200, sick=rng.binomial(200, special.ndtr(0.3 * x - 1.5)))
+    options = {"family": "binomial", "trials": "n", "priors": PRIORS}
+    fit = quietly(geograd.fit, points, "sick", covariate="covariate", **options)
+    size = fit_statements(unwrapped(fit))[0].passages[1]
+    step, start, end = map(float, re.search(r"of (\S+) in .* (\S+)% to (\S+)% \(", size).groups())
+    assert start == pytest.approx(points["sick"].mean() / 2, abs=0.5)
+    assert end / 100 == pytest.approx(
+        special.ndtr(special.ndtri(start / 100) + 0.3 * step), rel=0.1
+    )
+
+
+@pytest.mark.parametrize(("shift", "is_hinted"), [(0, True), (0.5, False), (1000, False)])
+def test_a_gaussian_fit_of_counts_gets_a_hint(shift, is_hinted):
+    made = geograd.simulate(40, family="poisson", window=(0, 0, 10, 10), resolution=1)
+    points = made.points.assign(response=made.points["response"] + shift)
+    found = fit_statements(unwrapped(quietly(geograd.fit, points, "response", priors=PRIORS)))
+    assert ('family="negbin"' in " ".join(map(str, found))) == is_hinted
+
+
+def test_a_remedy_is_given_as_its_flag_once():
+    assert as_flags('Try family="student", or effect="both".') == (
+        "Try --family student, or --effect both."
+    )
+    assert as_flags(both := 'Use method="auto" (--method auto).') == both
