@@ -23,7 +23,6 @@ import geograd
 from geograd import GeogradError, GeogradWarning, open_raster
 from geograd.cli import main
 from geograd.common.errors import collected, recording
-from geograd.fitting.study import at_resolution
 from geograd.geo.blocks import block_size
 from geograd.geo.circular import is_circular
 from geograd.geo.raster import as_raster
@@ -344,7 +343,9 @@ def test_whole_metres_on_gentle_ground_and_a_sea_are_not_blocks(seed, relief):
 
 def test_the_resolution_that_a_blocky_raster_is_told_to_take_gives_the_original():
     coarse = 500 + 100 * hills(side=10, width=2)
-    raster = as_raster(as_array(np.kron(coarse, np.ones((4, 4)))))
+    blocky, slopes = as_array(np.kron(coarse, np.ones((4, 4)))), {"quantities": "covariate_dx"}
     with pytest.warns(GeogradWarning, match=r"nearest neighbour.*resolution=40 .*scale of 80"):
-        at_resolution(raster, None)
-    np.testing.assert_allclose(at_resolution(raster, 40)[2].read(), coarse)
+        blocky.spgrad.gradient(**slopes)
+    original = as_array(coarse, TRANSFORM * Affine.scale(4)).spgrad.gradient(**slopes)
+    mended = blocky.spgrad.gradient(resolution=40, **slopes)
+    np.testing.assert_allclose(mended.covariate_dx, original.covariate_dx, atol=1e-4)
