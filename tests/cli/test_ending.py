@@ -4,6 +4,7 @@ import html
 import io
 import re
 import shlex
+import subprocess
 import sys
 from contextlib import chdir
 from pathlib import Path
@@ -77,8 +78,11 @@ def test_a_terminal_gets_the_failed_check_first_with_its_flag_and_no_table(scree
 
 def test_the_report_ends_with_the_command(screen, site):
     report = html.unescape((site / "results/report.html").read_text("utf-8"))
-    assert shlex.join(["geograd", *ANALYZE]) in report
     assert "°C" in report and "--family student" in report and 'family="' not in report
+    quote = '"' if sys.platform == "win32" else "'"
+    assert f"--response-name {quote}тепло of the air{quote}" in report
+    join = subprocess.list2cmdline if sys.platform == "win32" else shlex.join
+    assert join(["geograd", *ANALYZE]) in report
 
 
 def test_map_remaps_without_fitting_and_keeps_the_names(screen, site, tmp_path, monkeypatch):

@@ -79,7 +79,7 @@ def test_install_sets_the_interpreter_and_replaces_an_older_copy(tmp_path):
 
     assert list(folder.parent.iterdir()) == [folder]
     assert not (folder / "retired.py").exists()
-    assert (folder / "interpreter.txt").read_text() == sys.executable
+    assert (folder / "interpreter.txt").read_text("utf-8") == sys.executable
     metadata = configparser.ConfigParser()
     metadata.read(folder / "metadata.txt")
     assert metadata["general"]["version"] == geograd.__version__

@@ -4,6 +4,7 @@ import json
 import os
 import shutil
 import sqlite3
+import sys
 import tempfile
 from contextlib import closing
 from pathlib import Path, PurePosixPath, PureWindowsPath
@@ -117,6 +118,7 @@ def test_windows_paths_become_uris_with_no_host(path, uri):
     assert sqlite_uri(PureWindowsPath(path)) == uri
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="on Windows it would need a real share")
 def test_sqlite_opens_the_uri_of_a_share(template):
     """On Linux //tmp/folder is /tmp/folder, so it can stand in for a server and its share."""
     share = PureWindowsPath(f"/{PurePosixPath(template)}/vectors.gpkg")
