@@ -18,7 +18,8 @@ A line or a polygon is a weighted sum over places. Its interval is the quantiles
 joint draws (`weighted_sums`).
 
 Where a quantity is exactly normal, the evaluator takes a closed form in place of steps 2 and 3.
-Tests hold each closed form to the draws.
+Tests hold each closed form to the draws. The response curve needs Z alone, at thousands of places,
+and takes the fast path of step 2 that leaves out the gradient (`geograd.gp.fields.joint`).
 
 `maps` makes a Dataset, block by block (`mapper`): at once, on demand (`lazy`) or under dask
 (`chunked`). `tables` makes those of `Fit.at` and `Fit.sample`, and `labels` names the variables.

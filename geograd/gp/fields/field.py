@@ -35,18 +35,18 @@ class Field:
     @cached_property
     def informative(self) -> Array | slice:
         """Picks the sites whose noise is not all but infinite, as it is at nodes with no data."""
-        kept = (self.noise * 1e-11 < np.array([[k.sigma2] for k in self.kernels])).any(axis=0)
-        return slice(None) if kept.all() else np.flatnonzero(kept)
+        rows = (self.noise * 1e-11 < np.array([[k.sigma2] for k in self.kernels])).any(axis=0)
+        return slice(None) if rows.all() else np.flatnonzero(rows)
 
     @cached_property
     def scattered(self) -> Kriging:
-        kept = self.informative
-        return Kriging(self.kernels, self.sites[kept], self.noise[:, kept], self.values[:, kept])
+        rows = self.informative
+        return Kriging(self.kernels, self.sites[rows], self.noise[:, rows], self.values[:, rows])
 
     @cached_property
     def density(self) -> SiteDensity:
-        kept = self.informative
-        return SiteDensity(self.kernels, self.sites[kept], self.noise[:, kept])
+        rows = self.informative
+        return SiteDensity(self.kernels, self.sites[rows], self.noise[:, rows])
 
     @cached_property
     def cache(self) -> LruCache:

@@ -174,8 +174,8 @@ def kriged_means(field: Field, xy: Array) -> Array:
     spares the cost of a variance. Where the data have more columns than a component has members,
     the members are the columns.
     """
-    (components, columns, each), kept = field.loadings.shape, field.informative
-    sites = field.sites[kept]
+    (components, columns, each), rows = field.loadings.shape, field.informative
+    sites = field.sites[rows]
     if field.lattice is not None or len(sites) > DENSE_SITES:
         means = moments.means(field.moments(xy)).transpose(1, 0, 2, 3).astype(np.float32)
         if columns > each:
@@ -183,8 +183,8 @@ def kriged_means(field: Field, xy: Array) -> Array:
         return means.reshape(components, len(xy), 3, -1).transpose(1, 2, 0, 3)
 
     def solved(k: int) -> Array:
-        factor = DenseSums.factorised(GridKernel(field.kernels[k]), sites, field.noise[k, kept])
-        values = field.values[k, kept]
+        factor = DenseSums.factorised(GridKernel(field.kernels[k]), sites, field.noise[k, rows])
+        values = field.values[k, rows]
         values = values @ field.loadings[k] if columns > each else values
         return linalg.cho_solve((factor.T, True), values, check_finite=False)
 
