@@ -1,7 +1,6 @@
 """How the layers of a results folder are titled, grouped and ticked in the project."""
 
 from dataclasses import dataclass, replace
-from pathlib import PurePosixPath
 from xml.etree.ElementTree import Element
 
 from pyproj import CRS
@@ -28,7 +27,8 @@ Entries = list[Layer | Branch]
 class RasterLayer:
     """A raster that was written: its group, quantity, relative path, style and CRS.
 
-    It is `broad` if it is one of the maps that were added at a broader scale.
+    It is `broad` if it is one of the maps that were added at a broader scale. `fading` is the
+    raster that is drawn over it, to fade it where its sign is uncertain.
     """
 
     group: Group
@@ -37,6 +37,7 @@ class RasterLayer:
     style: Element
     crs: CRS | None
     broad: bool = False
+    fading: "RasterLayer | None" = None
 
 
 def layer_tree(results: Results, rasters: list[RasterLayer], vectors: list[VectorLayer]) -> Branch:
@@ -80,11 +81,23 @@ def _maps(rasters: list[RasterLayer], results: Results, first: tuple[str, bool])
     for raster in sorted(rasters, key=lambda raster: not raster.broad):
         if raster.name == SUPPORT:
             needed = results.preview.unsupported(raster.group) is not None
-            veil.append(_raster(raster, results, needed))
+            veil.append(replace(_raster(raster, results, needed), is_veil=True))
         else:
             layer = _raster(raster, results, (raster.name, raster.broad) == first)
-            sections.setdefault(_section(raster, results), []).append(layer)
+            sections.setdefault(_section(raster, results), []).append(_faded(layer, raster.fading))
     return [*veil, *(Branch(heading, layers) for heading, layers in sections.items())]
+
+
+def _faded(layer: Layer, fading: RasterLayer | None) -> Layer | Branch:
+    """A map and its fading go in one group, so that one tick shows or hides both."""
+    if fading is None:
+        return layer
+    description = "The probability of the likelier sign. Untick it to see the colours unfaded."
+    over = Layer(
+        "Fading where the sign is uncertain", fading.source, fading.style, True, description
+    )
+    entries: Entries = [replace(over, is_veil=True), replace(layer, visible=True)]
+    return Branch(layer.title, entries, layer.visible)
 
 
 def _section(raster: RasterLayer, results: Results) -> str:
@@ -106,7 +119,11 @@ def _raster(raster: RasterLayer, results: Results, visible: bool) -> Layer:
         return Layer("Residuals", raster.source, raster.style, False, description, crs=raster.crs)
     preview = results.lead if raster.broad else results.preview
     attrs, unit = preview.attrs, preview.units[raster.name]
-    heading, units, description = title(raster.name, attrs), unit.text, reading(raster.name, attrs)
+    heading, units, description = (
+        title(raster.name, attrs),
+        unit.text,
+        preview.reading(raster.name, raster.group),
+    )
     if unit.factor != 1:
         units = f"legend in {units}"
         description += f" The cells hold {preview.stored_units[raster.name]}."
@@ -126,6 +143,5 @@ def _vector(layer: VectorLayer, shown: list[str], number: int | None = None) -> 
 
 def _translucent(entry: Layer | Branch) -> Layer | Branch:
     if isinstance(entry, Layer):
-        is_veil = PurePosixPath(entry.source).stem == SUPPORT  # Its style is translucent already.
-        return entry if is_veil else replace(entry, opacity=_MAP_OPACITY)
+        return entry if entry.is_veil else replace(entry, opacity=_MAP_OPACITY)
     return replace(entry, entries=[_translucent(part) for part in entry.entries])

@@ -1,6 +1,7 @@
 """The rasters of a results folder, with their styles: each map, the hillshade, the residuals."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from xml.etree.ElementTree import Element
 
 import numpy as np
@@ -19,6 +20,7 @@ from geograd.export.legend import HILLSHADE, RESIDUALS, RasterLayer
 from geograd.export.qgis import styles
 from geograd.export.staging import Stage
 from geograd.geo.grid import Grid, grid_of
+from geograd.plots.fading import fading_inputs, sign_certainty
 from geograd.plots.labels import QUANTITIES
 from geograd.plots.preview import ENDS, Group, Preview, Window, map_names, split, windows
 from geograd.plots.relief import gradient_names, gradient_of, hillshade, steep
@@ -27,15 +29,18 @@ from geograd.quantities.definitions import SUPPORT, variables
 from geograd.report.results import Results
 
 BROAD = "broad"
-# A `support` that was not asked for stays out of the way of the maps that were.
+# Rasters that only dim the maps stay out of their way: the signs, and a `support` not asked for.
 _VEIL = "veil"
+# After a map's name, it names the raster of the probability of its sign.
+_SIGN = "_sign"
 
 
 class RasterSet:
     """Takes the windows of `maps` as they are computed. Only those `wanted` become files.
 
     So does `support`, where there is ground to veil. A `broad` set goes in the subfolder `BROAD`,
-    with no veil, hillshade or residuals of its own.
+    with no veil, hillshade or residuals of its own. A map that is faded gets a second raster, of
+    the probability of its sign.
     """
 
     def __init__(
@@ -62,6 +67,8 @@ class RasterSet:
         )
         self._relief = () if broad else gradient_names("covariate", map_names(parts[None]))
         self._cogs: dict[Group, dict[str, Cog]] = {group: {} for group in parts}
+        self._signs: dict[Group, dict[str, Cog]] = {group: {} for group in parts}
+        self._level = float(maps.attrs.get("level", 0.95))
         for group, part in parts.items():
             for name in map_names(part):
                 if name not in (*self._written, *self._relief):
@@ -73,6 +80,11 @@ class RasterSet:
                 self._cogs[group][name] = self._cog(
                     group, stem, self._grid, bands, part[name].attrs
                 )
+                if fading_inputs(name, list(map(str, part))):
+                    about = {"long_name": f"probability of the likelier sign of the {name}"}
+                    self._signs[group][name] = self._cog(
+                        group, name + _SIGN, self._grid, [name + _SIGN], about, veil=True
+                    )
 
     def _cog(
         self,
@@ -82,11 +94,12 @@ class RasterSet:
         bands: list[str],
         attrs: Mapping[str, object],
         dtype: str = "float32",
+        veil: bool = False,
     ) -> Cog:
         place = stem if group is None else f"{self.folders[group]}/{stem}"
         if self._broad:
             place = f"{BROAD}/{place}"
-        elif stem == SUPPORT and SUPPORT not in self.names:
+        if veil or (stem == SUPPORT and SUPPORT not in self.names):
             place = f"{_VEIL}/{place}"
         tags = self._record | {
             key: str(attrs[key]) for key in ("long_name", "units") if key in attrs
@@ -108,7 +121,8 @@ class RasterSet:
     @property
     def files(self) -> list[str]:
         """The relative paths that the maps and the hillshade will take."""
-        paths = [cog.path.relative_to(self._stage.new) for _, _, cog in self._kept()]
+        cogs = [cog for _, _, cog in self._kept()] + _all(self._signs)
+        paths = [cog.path.relative_to(self._stage.new) for cog in cogs]
         stems = [path.with_suffix("").as_posix() for path in paths] + [HILLSHADE] * bool(
             self._relief
         )
@@ -117,13 +131,17 @@ class RasterSet:
     @property
     def bytes(self) -> int:
         """The disk space needed at the peak: every scratch file, and copies with overviews."""
-        sizes = [cog.bytes for cogs in self._cogs.values() for cog in cogs.values()]
+        sizes = [cog.bytes for cog in _all(self._cogs) + _all(self._signs)]
         return sum(sizes) + 2 * sum(sorted(sizes)[-AT_ONCE:])
 
     def write(self, group: Group, window: Window, block: dict[str, Array]) -> None:
         """Store one window of all of a group's maps."""
         for name, cog in self._cogs[group].items():
             cog.write(window, [block[name], *(block[f"{name}_{end}"] for end in cog.bands[1:])])
+        for name, cog in self._signs[group].items():
+            certainty = sign_certainty(name, block, self._level)
+            assert certainty is not None
+            cog.write(window, [certainty])
 
     def finish(self, results: Results) -> list[RasterLayer]:
         """Compress every raster into place, beside its style."""
@@ -140,15 +158,24 @@ class RasterSet:
         if check is not None and check.l_function is not None:
             residuals = self._residuals(check.residuals)
             jobs.append((None, RESIDUALS, residuals, styles.raster_style(RESIDUAL)))
-        with task("Compressing rasters", len(jobs)) as advance:
-            finish_all([cog for _, _, cog, _ in jobs], advance)
+        cogs = [cog for _, _, cog, _ in jobs] + _all(self._signs)
+        with task("Compressing rasters", len(cogs)) as advance:
+            finish_all(cogs, advance)
         layers = []
         for group, name, cog, style in jobs:
-            document = qgis_document(styles.recorded(style, self._record))
-            cog.path.with_suffix(".qml").write_text(document, "utf-8")
-            source = cog.path.relative_to(self._stage.new).as_posix()
-            layers.append(RasterLayer(group, name, source, style, cog.grid.crs, self._broad))
+            layer = self._styled(group, name, cog, style)
+            if sign := self._signs[group].get(name):
+                fading = self._styled(group, name + _SIGN, sign, styles.fading_style())
+                layer = replace(layer, fading=fading)
+            layers.append(layer)
         return layers
+
+    def _styled(self, group: Group, name: str, cog: Cog, style: Element) -> RasterLayer:
+        """Write a raster's style beside it."""
+        document = qgis_document(styles.recorded(style, self._record))
+        cog.path.with_suffix(".qml").write_text(document, "utf-8")
+        source = cog.path.relative_to(self._stage.new).as_posix()
+        return RasterLayer(group, name, source, style, cog.grid.crs, self._broad)
 
     def _shade(self, steep_slope: float) -> Cog:
         """Made from what was stored, since how steep is steep is known only after the pass."""
@@ -173,6 +200,10 @@ class RasterSet:
         whole = slice(0, grid.shape[0]), slice(0, grid.shape[1])
         cog.write(whole, [residuals.values.astype(np.float32)])
         return cog
+
+
+def _all(cogs: dict[Group, dict[str, Cog]]) -> list[Cog]:
+    return [cog for of_group in cogs.values() for cog in of_group.values()]
 
 
 def _style(name: str, preview: Preview) -> Element:

@@ -1,6 +1,7 @@
 """The main maps on one page."""
 
 import math
+import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
 from string import ascii_lowercase
@@ -23,6 +24,7 @@ from geograd.fitting.analysis import Analysis
 from geograd.geo.grid import Bounds
 from geograd.plots import panels
 from geograd.plots.canvas import house_style, new_figure, placed_axes, shortened
+from geograd.plots.fading import CLEAR, fading_inputs
 from geograd.plots.labels import QUANTITIES, scale_text, title
 from geograd.plots.presentation import completed, presented
 from geograd.plots.preview import (
@@ -41,9 +43,11 @@ from geograd.quantities.definitions import SURFACES
 _HEADLINE = ("covariate", "response", "response_slope", "sensitivity", "p_positive", "discrepancy")
 
 # Inches: the width of a panel, and its margins.
-_PANEL, _LEFT, _RIGHT, _TOP, _BOTTOM = 3.5, 0.3, 0.15, 0.34, 0.8
-# Inches: room for a footnote of one line.
-_FOOT = 0.22
+_PANEL, _LEFT, _RIGHT, _TOP, _BOTTOM = 3.5, 0.3, 0.15, 0.34, 0.84
+# Inches: room for a footnote of one line, for each further line, and for one of its letters.
+_FOOT, _FOOT_LINE, _LETTER = 0.22, 0.15, 0.07
+# Inches: what a colour bar gives up to the labels of its rows.
+_ROW_LABELS = 0.3
 
 
 @dataclass(frozen=True)
@@ -85,6 +89,7 @@ def plot_maps(
     arrowed = SURFACES if "response_slope" in names else ("covariate",)
     extras = [name for surface in arrowed for name in gradient_names(surface, held)]
     extras += [SUPPORT] * (SUPPORT in held)
+    extras += [extra for name in names for extra in fading_inputs(name, list(map(str, maps)))]
     preview = gather(maps[list(dict.fromkeys(names + extras))])
     preview = presented(preview, fit, wording or Wording())
     if stack in maps.dims and stack in maps[names[0]].dims:
@@ -128,8 +133,8 @@ def map_page(
     room = _PANEL - _LEFT - _RIGHT
     width, height = panels.map_size(grid, bounds, room)
     columns = 2 if len(names) == 4 else min(len(names), 3)
-    cell, footnote = _TOP + height + _BOTTOM, _footnote(preview, names, [None])
-    foot = _FOOT * bool(footnote)
+    cell = _TOP + height + _BOTTOM
+    footnote, foot = _footnote(preview, names, [None], columns * _PANEL)
     with house_style():
         figure = new_figure(columns * _PANEL, math.ceil(len(names) / columns) * cell + foot, shown)
         _write_footnote(figure, footnote)
@@ -145,15 +150,26 @@ def map_page(
             heading = shortened(letter + title(name, preview.attrs), 46)
             # A given y spares matplotlib a slow search for room above the axes.
             axes.set_title(heading, x=(width - room) / 2 / width, y=1, pad=4)
-            bar = placed_axes(figure, left + 0.22, top + height + 0.24, room - 0.44, 0.1)
-            panels.draw_colour_bar(bar, preview.scales[name], preview.units[name].text)
+            _draw_legend(figure, preview, name, None, left + 0.22, top + height + 0.28, room - 0.44)
     return Page(figure, names, columns, foot)
 
 
 def _draw(axes: Axes, preview: Preview, name: str, group: Group, bounds: Bounds) -> None:
     veiled = preview.unsupported(group) if _is_veiled(name) else None
     grid, values = preview.sheets[None].grid, preview.values(group)[name]
-    panels.draw_map(axes, grid, bounds, values, preview.scales[name], preview.shade, veiled)
+    scale, certainty = preview.scales[name], preview.certainty(name, group)
+    panels.draw_map(axes, grid, bounds, values, scale, preview.shade, veiled, certainty)
+
+
+def _draw_legend(
+    figure: Figure, preview: Preview, name: str, group: Group, left: float, top: float, width: float
+) -> None:
+    faded = preview.certainty(name, group) is not None
+    indent = _ROW_LABELS * faded
+    bar = placed_axes(figure, left + indent, top, width - indent, 0.1)
+    panels.draw_colour_bar(bar, preview.scales[name], preview.units[name].text)
+    if faded:
+        panels.draw_faded_bar(bar, preview.scales[name])
 
 
 def _is_veiled(name: str) -> bool:
@@ -161,11 +177,26 @@ def _is_veiled(name: str) -> bool:
     return name in QUANTITIES and name != SUPPORT and not name.startswith("covariate")
 
 
-def _footnote(preview: Preview, names: list[str], groups: Sequence[Group]) -> str:
+def _footnote(
+    preview: Preview, names: list[str], groups: Sequence[Group], width: float
+) -> tuple[str, float]:
+    """What holds for all the panels, wrapped to `width`, and its height. Both are in inches."""
     scale = f"{scale_text(preview.attrs).capitalize()}." if preview.attrs.get("scale") else ""
     veiled = any(preview.unsupported(group) is not None for group in groups)
     veil = "Hatched: beyond the data." if veiled and any(map(_is_veiled, names)) else ""
-    return f"{scale} {veil}".strip()
+    text = " ".join(filter(None, [scale, veil, _fading_note(preview, names, groups)]))
+    lines = textwrap.wrap(text, int((width - 0.3) / _LETTER))
+    return "\n".join(lines), _FOOT + _FOOT_LINE * (len(lines) - 1) if lines else 0
+
+
+def _fading_note(preview: Preview, names: list[str], groups: Sequence[Group]) -> str:
+    faded = [name for name in names if preview.certainty(name, groups[0]) is not None]
+    if not faded:
+        return ""
+    note = f"Faded: the sign is less than {CLEAR:.1%} sure."
+    if unclear := [name for name in faded if not preview.is_clear_anywhere(name)]:
+        note += f" For the {' and the '.join(unclear)}, that is everywhere."
+    return note
 
 
 def _write_footnote(figure: Figure, text: str) -> None:
@@ -212,8 +243,6 @@ def presences(fit: Analysis) -> Array | None:
 def group_page(preview: Preview, name: str, shown: bool = False) -> Figure:
     """A small map of one quantity for each group, over one colour bar."""
     groups, grid = preview.groups, preview.sheets[None].grid
-    footnote = _footnote(preview, [name], groups)
-    foot = _FOOT * bool(footnote)
     bounds = panels.data_bounds(grid, [preview.values(group)[name] for group in groups])
     ratio = np.divide(*panels.map_size(grid, bounds, 1)[::-1])
     columns = min(math.ceil(math.sqrt(1.2 * len(groups) * max(ratio, 0.3))), len(groups), 10)
@@ -221,7 +250,9 @@ def group_page(preview: Preview, name: str, shown: bool = False) -> Figure:
     room = min(3.0, 10 / columns)
     width, height = panels.map_size(grid, bounds, room)
     across, down = max(width, 0.8) + 0.1, height + 0.28
-    size = max(columns * across + 0.2, 3.8), math.ceil(len(groups) / columns) * down + 1.0 + foot
+    page_width = max(columns * across + 0.2, 3.8)
+    footnote, foot = _footnote(preview, [name], groups, page_width)
+    size = page_width, math.ceil(len(groups) / columns) * down + 1.1 + foot
     with house_style():
         figure = new_figure(*size, shown)
         _write_footnote(figure, footnote)
@@ -234,6 +265,5 @@ def group_page(preview: Preview, name: str, shown: bool = False) -> Figure:
                 panels.draw_scale_bar(axes, grid, bounds)
         heading = shortened(title(name, preview.attrs), int(size[0] * 11))
         figure.text(0.15 / size[0], 1 - 0.25 / size[1], heading, fontsize=10.5)
-        bar = placed_axes(figure, (size[0] - 3) / 2, size[1] - 0.58 - foot, 3, 0.1)
-        panels.draw_colour_bar(bar, preview.scales[name], preview.units[name].text)
+        _draw_legend(figure, preview, name, groups[0], (size[0] - 3) / 2, size[1] - 0.58 - foot, 3)
     return figure

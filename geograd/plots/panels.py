@@ -18,6 +18,7 @@ from geograd.geo.crs import reproject
 from geograd.geo.frame import Frame
 from geograd.geo.grid import Bounds, Grid
 from geograd.plots.canvas import shortened
+from geograd.plots.fading import CLEAR, IN_LEGEND
 from geograd.plots.labels import number, round_number
 from geograd.plots.relief import Gradient, arrows, stretch_of
 from geograd.plots.scales import VEIL, VEIL_OPACITY, Scale
@@ -67,9 +68,10 @@ def draw_map(
     scale: Scale,
     shade: Array | None,
     veiled: Array | None = None,
+    certainty: Array | None = None,
 ) -> None:
-    """Colours, darkened by the hillshade, and greyed and hatched where `veiled`."""
-    colours = scale.colours(values)
+    """Colours faded by `certainty`, darkened by `shade`, and greyed and hatched where `veiled`."""
+    colours = scale.colours(values, certainty)
     if veiled is not None:
         colours[veiled, :3] += VEIL_OPACITY * (to_rgb(VEIL) - colours[veiled, :3])
         _hatch(axes, grid, veiled)
@@ -213,6 +215,25 @@ def draw_numbers(axes: Axes, zones: gpd.GeoDataFrame) -> None:
             bbox={"boxstyle": "circle,pad=0.18", "facecolor": "white", "linewidth": 0.4},
             arrowprops={"arrowstyle": "-", "linewidth": 0.5, "shrinkA": 0, "shrinkB": 0},
             zorder=8,
+        )
+
+
+def draw_faded_bar(bar: Axes, scale: Scale) -> None:
+    """Over a colour bar, a second row with its colours faded, and a label for each row."""
+    values = np.array(scale.ticks(129)[0])[None]
+    row = bar.inset_axes((0, 1, 1, 1), xticks=[], yticks=[])
+    row.imshow(scale.colours(values, np.full(values.shape, IN_LEGEND)), aspect="auto")
+    for axes, certainty in ((bar, CLEAR), (row, IN_LEGEND)):
+        # The offset clears the bar's pointed end.
+        axes.annotate(
+            f"{100 * certainty:g}% sure",
+            (-0.05 * scale.open_low, 0.45),
+            (-2, 0),
+            xycoords="axes fraction",
+            textcoords="offset points",
+            ha="right",
+            va="center",
+            fontsize=6.5,
         )
 
 

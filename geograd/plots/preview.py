@@ -20,7 +20,8 @@ from geograd.common.progress import task
 from geograd.common.threads import behind, worker_count
 from geograd.derived.zones import check_rate, optional_inputs, zones
 from geograd.geo.grid import Grid, grid_of
-from geograd.plots.labels import QUANTITIES, unit_text
+from geograd.plots.fading import CLEAR, clearest, sign_certainty
+from geograd.plots.labels import QUANTITIES, reading, unit_text
 from geograd.plots.scales import Scale, scale_for
 from geograd.plots.units import Unit, map_unit
 from geograd.quantities.definitions import SUPPORT
@@ -116,6 +117,29 @@ class Preview:
         support = self.values(group).get(SUPPORT)
         return None if support is None or not (support == 0).any() else support == 0
 
+    def certainty(self, name: str, group: Group = None) -> Array | None:
+        """The probability of a map's likelier sign, if its colours are faded by that."""
+        maps = self.values(group) | self.intervals[None].values | self.intervals[group].values
+        return sign_certainty(name, maps, float(self.attrs.get("level", 0.95)))
+
+    def is_clear_anywhere(self, name: str) -> bool:
+        """Whether a faded map has its full colour on any supported cell, in any group."""
+        return any(
+            ((certainty >= CLEAR) & (self.values(group).get(SUPPORT, 1) != 0)).any()
+            for group in self.sheets
+            if (certainty := self.certainty(name, group)) is not None
+        )
+
+    def reading(self, name: str, group: Group = None) -> str:
+        """How to read a map, with what its fading means."""
+        text = reading(name, self.attrs)
+        if self.certainty(name, group) is None:
+            return text
+        limits = "the colour limits come from the surest cells"
+        if not self.is_clear_anywhere(name):
+            limits = "here it is nowhere that sure, so the whole map is pale"
+        return f"{text} Colours fade where the sign is less than {CLEAR:.1%} sure; {limits}."
+
     @cached_property
     def units(self) -> dict[str, Unit]:
         """The unit in which each map is shown."""
@@ -123,20 +147,27 @@ class Preview:
 
     @cached_property
     def scales(self) -> dict[str, Scale]:
-        """One scale for each quantity, over all groups. Extrapolation does not stretch it."""
-        samples: dict[str, list[Array]] = {}
-        for group, sheet in self.sheets.items():
-            veiled = self.unsupported(group)
-            for name, values in sheet.values.items():
-                whole = veiled is None or name.startswith("covariate")
-                kept = values.ravel() if whole else values[veiled == 0]
-                samples.setdefault(name, []).append(
-                    kept if np.isfinite(kept).any() else values.ravel()
-                )
+        """One scale for each quantity, over all groups."""
         return {
-            name: replace(scale_for(name, np.concatenate(parts)), factor=self.units[name].factor)
-            for name, parts in samples.items()
+            name: replace(scale_for(name, self._colour_sample(name)), factor=unit.factor)
+            for name, unit in self.units.items()
         }
+
+    def _colour_sample(self, name: str) -> Array:
+        """The values that set a map's colour limits: not extrapolations, nor of uncertain sign."""
+        samples, certainties = [], []
+        for group, sheet in self.sheets.items():
+            if name not in sheet.values:
+                continue
+            values, veiled = sheet.values[name], self.unsupported(group)
+            kept = np.isfinite(values)
+            if veiled is not None and not name.startswith("covariate") and (kept & ~veiled).any():
+                kept &= ~veiled
+            samples.append(values[kept])
+            if (certainty := self.certainty(name, group)) is not None:
+                certainties.append(certainty[kept])
+        sample = np.concatenate(samples)
+        return sample[clearest(np.concatenate(certainties))] if certainties else sample
 
     def zone_shares(self, group: Group) -> dict[str, float]:
         """The share of a group's supported cells that lie in each kind of zone."""

@@ -5,15 +5,19 @@ from dataclasses import dataclass, field
 
 import numpy as np
 from matplotlib import colormaps
-from matplotlib.colors import Colormap, ListedColormap, to_hex
+from matplotlib.colors import Colormap, ListedColormap, to_hex, to_rgb
 
 from geograd.common.aliases import Array
+from geograd.plots.fading import colour_strength
 from geograd.plots.labels import distinct_numbers, round_number
 
 FOLLOWS, OPPOSES, UNCLEAR = "#b2182b", "#2166ac", "#6e6e6e"
 
 VEIL, VEIL_OPACITY = "#c8c8c8", 0.75
 """Over ground that is beyond the data: a grey that no ramp holds, with a hint of the map below."""
+
+FADED = "#f7f7f7"
+"""What a colour fades to where its sign is uncertain: the colour of 0."""
 
 # Beyond this ratio of the limit to the typical value, a linear scale leaves a map blank.
 _SKEWED = 6.0
@@ -49,11 +53,17 @@ class Scale:
         """The inverse of `stretch`."""
         return values * np.abs(values) if self.root else values
 
-    def colours(self, values: Array) -> Array:
-        """RGBA from 0 to 1, transparent for NaN."""
+    def colours(self, values: Array, certainty: Array | None = None) -> Array:
+        """RGBA from 0 to 1, transparent for NaN, and faded by the `certainty` of the sign."""
         low, high = self.stretch(np.array([self.low, self.high]))
         position = (self.stretch(np.asarray(values, float)) - low) / (high - low)
-        return self.colormap(np.clip(position, 0, 1))
+        colours = self.colormap(np.clip(position, 0, 1))
+        if certainty is not None:
+            faded = to_rgb(FADED)
+            colours[..., :3] = faded + colour_strength(certainty)[..., None] * (
+                colours[..., :3] - faded
+            )
+        return colours
 
     def ticks(self, count: int) -> tuple[list[float], list[str]]:
         """Values that are evenly spaced in colour, and their labels."""
@@ -98,7 +108,7 @@ def scale_for(name: str, sample: Array) -> Scale:
     if values.size == 0:
         values = np.zeros(1)
     if name == "sensitivity":
-        return _diverging("RdBu_r", values, 0.95, ("opposes", "follows"))
+        return _diverging("RdBu_r", values, 0.95, ("opposes", "follows"), _ratio_fence(values))
     if name == "effect":
         return _diverging("RdBu_r", values, 0.98, ("lowers", "raises"))
     if name.endswith("_curvature"):
@@ -109,9 +119,25 @@ def scale_for(name: str, sample: Array) -> Scale:
     return _sequential(ramp, values, from_zero=name.endswith("_slope"))
 
 
-def _diverging(ramp: str, values: Array, share: float, ends: tuple[str, str] = ("", "")) -> Scale:
+def _ratio_fence(values: Array) -> float:
+    """The size beyond which a ratio is an outlier, as it is where its denominator is nearly 0.
+
+    It is Tukey's fence, 1.5 interquartile ranges past the upper quartile, and at least twice the
+    median. There is none if the quartiles are skewed themselves, as they are for a density.
+    """
+    lower, typical, upper = np.quantile(np.abs(values), [0.25, 0.5, 0.75])
+    return max(upper + 1.5 * (upper - lower), 2 * typical) if upper < 2 * typical else math.inf
+
+
+def _diverging(
+    ramp: str,
+    values: Array,
+    share: float,
+    ends: tuple[str, str] = ("", ""),
+    fence: float = math.inf,
+) -> Scale:
     size = np.abs(values)
-    typical, limit = np.quantile(size, [0.5, share])
+    typical, limit = np.minimum(np.quantile(size, [0.5, share]), fence)
     root = bool(limit > _SKEWED * typical > 0)
     limit = _round_up(limit or size.max() or 1.0)
     low, high = bool(values.min() < -limit), bool(values.max() > limit)

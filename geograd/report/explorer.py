@@ -8,7 +8,7 @@ from markupsafe import Markup
 
 from geograd.common.aliases import Array
 from geograd.derived.layers import used_points, window_layer
-from geograd.plots.labels import reading, scale_text, title
+from geograd.plots.labels import scale_text, title
 from geograd.plots.maps import presences
 from geograd.plots.preview import ENDS, NUMBERED_ZONES, Group, Preview
 from geograd.plots.scales import Scale
@@ -71,4 +71,5 @@ def _layer(preview: Preview, group: Group, name: str, colours: Scale) -> MapLaye
     # The page matches layers across scales by title, so that must not depend on the scale.
     heading = title(name, {**preview.attrs, "scale": 0})
     shown = [band * unit.factor for band in bands]
-    return MapLayer(heading, reading(name, preview.attrs), unit.text, colours, *shown)
+    layer = MapLayer(heading, preview.reading(name, group), unit.text, colours, *shown)
+    return replace(layer, certainty=preview.certainty(name, group))

@@ -22,7 +22,7 @@ from geograd.derived.groups import (
 from geograd.fitting.parameters import summary_table
 from geograd.plots.canvas import provenance
 from geograd.plots.curve import MOST_PANELS
-from geograd.plots.labels import Attrs, counted, family_of, reading, scale_text, surface_name, title
+from geograd.plots.labels import Attrs, counted, family_of, scale_text, surface_name, title
 from geograd.plots.presentation import completed, fit_attrs
 from geograd.plots.preview import check_fdr, map_names, north_up
 from geograd.plots.units import DENSITY, is_density, mean_density, surface_unit, with_area_unit
@@ -73,7 +73,7 @@ def report_html(results: Results, figures: Figures) -> str:
         {
             "name": name,
             "title": title(name, lead.attrs),
-            "reading": reading(name, lead.attrs),
+            "reading": lead.reading(name, next(iter(lead.groups), None)),
             "image": image,
         }
         for name, image in figures.maps.items()

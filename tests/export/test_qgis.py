@@ -109,7 +109,7 @@ def test_every_layer_is_valid_placed_and_styled(projects, paths, name):
         assert layer["style"] == layer["style_alone"], layer
         if "features" in layer:
             assert layer["features"] and layer["drawn"], layer
-        elif layer["title"] not in ("Hillshade", "Beyond the data"):
+        elif not layer["title"].startswith(("Hillshade", "Beyond the data", "Fading")):
             assert layer["style"][0] == "singlebandpseudocolor" and len(layer["style"][1]) == 9
         if "dropped" not in layer["source"]:
             place = (layer["extent"] - np.tile(bounds[:2], 2)) / size
@@ -119,7 +119,9 @@ def test_every_layer_is_valid_placed_and_styled(projects, paths, name):
 def test_one_map_shows_over_the_hillshade(projects):
     for name in ("pattern", "groups"):
         shown = [layer for layer in layers_of(projects[name], ".tif") if layer["visible"]]
-        assert [layer["title"].split()[0] for layer in shown] == ["Sensitivity", "Hillshade"]
+        titles = [layer["title"].split()[0] for layer in shown]
+        assert titles == ["Fading", "Sensitivity", "Hillshade"]
+        assert shown[0]["group"] == shown[1]["group"] == shown[1]["title"]
 
 
 def test_tiny_values_are_drawn_in_the_colours_of_their_legend(projects):

@@ -155,7 +155,8 @@ def test_a_saved_fit_is_mapped_again_and_loads_as_its_project(session, site):
     assert all(site / "north!" in path.parents for path in visible)
     assert any("layername=points" in path.name for path in visible)
     rasters = [path.stem for path in visible if path.suffix == ".tif"]
-    assert len([name for name in rasters if name not in ("hillshade", "support")]) == 1
+    maps = [name for name in rasters if name not in ("hillshade", "support")]
+    assert maps == ["sensitivity_sign", "sensitivity"]
 
 
 @pytest.mark.parametrize("name", ["analyze", "map", "gradient"])

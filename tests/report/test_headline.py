@@ -147,6 +147,8 @@ def folder(tmp_path_factory):
 def ticked(folder):
     """The titles of the layers that show, from the top."""
     project = ElementTree.fromstring(zipfile.ZipFile(folder / "project.qgz").read("project.qgs"))
+    for hidden in project.findall(".//layer-tree-group[@checked='Qt::Unchecked']"):
+        hidden.clear()
     layers = project.iterfind(".//layer-tree-layer[@checked='Qt::Checked']")
     return [layer.get("name") for layer in layers]
 

@@ -114,6 +114,20 @@ def reader(session):
     assert not [line for line in session.browser.get_log("browser") if line["level"] == "SEVERE"]
 
 
+def test_colours_fade_as_in_the_figures_until_that_is_turned_off(reader):
+    layer = replace(coded("Height"), certainty=0.5 + COLUMN / 50)
+    reader.open([MapView("At a point", GRID, [layer])])
+    expected = 255 * RAMP.colours(layer.median, layer.certainty)
+    for column in (0, 18, 21, 25):
+        assert reader.colour(19, column) == pytest.approx(expected[19, column], abs=3)
+    assert "The sign is 70% sure." in reader.click(12, 10)
+    assert reader.find(".explorer-faded").text == "90% sure"
+    reader.find("[name=fade]").click()
+    reader.settle()
+    assert reader.colour(19, 0) == pytest.approx(255 * RAMP.colours(layer.median)[19, 0], abs=3)
+    assert not reader.find(".explorer-faded").is_displayed()
+
+
 def test_a_click_gives_the_value_interval_zone_and_place(reader):
     reader.open([fine_view()])
     assert reader.click(8, 3) == [

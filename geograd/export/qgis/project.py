@@ -16,7 +16,10 @@ from geograd.geo.grid import Bounds
 
 @dataclass(frozen=True)
 class Layer:
-    """A layer of the project. `source` is relative, and `crs` is by default the project's."""
+    """A layer of the project. `source` is relative, and `crs` is by default the project's.
+
+    A veil dims the map below it, and has its translucency in its style.
+    """
 
     title: str
     source: str
@@ -25,6 +28,7 @@ class Layer:
     about: str = ""
     opacity: float = 1.0
     crs: CRS | None = None
+    is_veil: bool = False
 
     @property
     def is_raster(self) -> bool:

@@ -6,7 +6,8 @@ from xml.etree.ElementTree import Element
 from matplotlib.colors import to_rgb
 
 from geograd.common.escaping import child
-from geograd.plots.scales import VEIL, VEIL_OPACITY, Scale
+from geograd.plots.fading import CLEAR, STRENGTHS
+from geograd.plots.scales import FADED, VEIL, VEIL_OPACITY, Scale
 
 # The oldest QGIS in which these files are tested; later ones upgrade them on reading.
 QGIS_VERSION = "3.22.0"
@@ -14,38 +15,47 @@ QGIS_VERSION = "3.22.0"
 
 def raster_style(scale: Scale) -> Element:
     """Band 1 through a colour ramp with fixed limits and a written-out legend."""
-    style, renderer = _raster("singlebandpseudocolor", band=1)
-    renderer.attrib |= {"classificationMin": str(scale.low), "classificationMax": str(scale.high)}
-    shader = child(
-        child(renderer, "rastershader"),
-        "colorrampshader",
-        colorRampType="INTERPOLATED",
-        classificationMode=1,
-        minimumValue=scale.low,
-        maximumValue=scale.high,
-        clip=0,
-    )
-    for value, colour, label in scale.stops():
-        child(shader, "item", value=value, color=colour, alpha=255, label=label)
-    # QGIS's continuous legend would print 3e-7 as 0.
-    child(shader, "rampLegendSettings", useContinuousLegend=0)
-    return style
+    stops = [(value, colour, 1.0, label) for value, colour, label in scale.stops()]
+    return _ramp("INTERPOLATED", scale.low, scale.high, stops)
 
 
 def veil_style() -> Element:
     """Translucent grey where band 1 is 0, and nothing where it is 1."""
+    stops = [(0.5, VEIL, VEIL_OPACITY, "0  beyond the data"), (1, "#ffffff", 0, "1  supported")]
+    return _ramp("DISCRETE", 0, 1, stops)
+
+
+def fading_style() -> Element:
+    """Fades the map below by band 1, the probability of its sign.
+
+    A style can take opacity only from a band of its own file, and a map's bands are its values.
+    """
+    stops = [
+        (sure, FADED, 1 - kept, f"sign {100 * sure:g}% sure: {kept:.0%} of the colour")
+        for sure, kept in STRENGTHS.items()
+    ]
+    return _ramp("INTERPOLATED", min(STRENGTHS), CLEAR, stops)
+
+
+def _ramp(
+    kind: str, low: float, high: float, stops: Sequence[tuple[float, str, float, str]]
+) -> Element:
+    """Band 1 through stops of value, colour, opacity and label."""
     style, renderer = _raster("singlebandpseudocolor", band=1)
-    renderer.attrib |= {"classificationMin": "0", "classificationMax": "1"}
+    renderer.attrib |= {"classificationMin": str(low), "classificationMax": str(high)}
     shader = child(
         child(renderer, "rastershader"),
         "colorrampshader",
-        colorRampType="DISCRETE",
-        minimumValue=0,
-        maximumValue=1,
+        colorRampType=kind,
+        classificationMode=1,
+        minimumValue=low,
+        maximumValue=high,
+        clip=0,
     )
-    alpha = round(255 * VEIL_OPACITY)
-    child(shader, "item", value=0.5, color=VEIL, alpha=alpha, label="0  beyond the data")
-    child(shader, "item", value=1, color="#ffffff", alpha=0, label="1  supported")
+    for value, colour, opacity, label in stops:
+        child(shader, "item", value=value, color=colour, alpha=round(255 * opacity), label=label)
+    # QGIS's continuous legend would print 3e-7 as 0.
+    child(shader, "rampLegendSettings", useContinuousLegend=0)
     return style
 
 

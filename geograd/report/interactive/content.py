@@ -8,13 +8,15 @@ from typing import Any
 import geopandas as gpd
 import numpy as np
 import shapely
+from matplotlib.colors import to_rgb
 
 from geograd.common.aliases import Array
 from geograd.geo.frame import Frame
 from geograd.geo.grid import Bounds, Grid
+from geograd.plots.fading import CLEAR, IN_LEGEND, colour_strength
 from geograd.plots.panels import data_bounds, placed
 from geograd.plots.relief import stretch_of
-from geograd.plots.scales import Scale
+from geograd.plots.scales import FADED, Scale
 from geograd.report.interactive.bands import digits_for, packed
 from geograd.report.interactive.views import MapLayer, MapView
 
@@ -27,6 +29,8 @@ MOST_ZONES = 2_000
 SIDE = 100_000
 # As many colours as the figures' ramps have.
 _SHADES = 257
+# Steps of probability in the table of fading: about as fine as 256 draws resolve.
+_CERTAINTIES = 200
 
 Json = dict[str, Any]
 
@@ -44,6 +48,11 @@ def map_content(
         "shared": page.shared,
         "outlines": [] if outlines is None else page.lines(placed(outlines, grid).values),
         "interval": f"{100 * level:.10g}% interval",
+        "fading": {
+            "colour": [round(255 * part) for part in to_rgb(FADED)],
+            "strengths": colour_strength(np.linspace(0, 1, _CERTAINTIES + 1)).round(3).tolist(),
+            "inLegend": {"full": CLEAR, "faded": IN_LEGEND},
+        },
         "metresPerUnit": frame.cell_size(grid)[0] / grid.dx / page.units[0]
         if frame.unit == "m"
         else None,
@@ -122,6 +131,7 @@ class _Page:
             "reading": layer.reading,
             "units": layer.units,
             "legend": self._once("legend", layer.colours, _legend),
+            "certainty": self._once("band", layer.certainty, lambda sure: packed(sure[kept], 3)),
             **{
                 name: self._once("band", band, lambda values: packed(values[kept], digits))
                 for name, band in bands.items()
@@ -168,7 +178,7 @@ def _stride(views: Sequence[MapView]) -> int:
     """Every how-many-th row and column can be kept."""
     bands = [band for view in views for band in (view.support, view.shade)]
     for layer in (layer for view in views for layer in view.layers):
-        bands += [layer.median, layer.lower, layer.upper]
+        bands += [layer.median, layer.lower, layer.upper, layer.certainty]
     shapes = np.array(list({id(band): band.shape for band in bands if band is not None}.values()))
     stride = 1
     while np.ceil(shapes / stride).prod(axis=1).sum() > max(MOST_VALUES, len(shapes)):

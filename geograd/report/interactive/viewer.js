@@ -54,9 +54,17 @@
     return low;
   }
 
-  /** Colours, darkened by the hillshade as in the figures, and paled beyond the data. */
-  function paint({ view, legend, median, shade, support }) {
+  /** One channel of a colour, faded by the probability of its sign. */
+  function faded(level, channel, certainty) {
+    const { colour, strengths } = content.fading;
+    const strength = strengths[Math.round((certainty || 0) * (strengths.length - 1))];
+    return colour[channel] + strength * (level - colour[channel]);
+  }
+
+  /** Colours, faded and darkened by the hillshade as in the figures, and paled beyond the data. */
+  function paint({ view, legend, median, certainty, shade, support }) {
     const [rows, columns] = view.shape, veiled = control("veil").checked;
+    const fades = certainty && control("fade").checked;
     const image = new ImageData(columns, rows);
     median.forEach((value, cell) => {
       if (Number.isNaN(value)) return;
@@ -64,8 +72,8 @@
       const light = shade && shade[cell] >= 0 ? Math.min(0.42 + 0.68 * shade[cell], 1) : 1;
       const veil = veiled && support && support[cell] === 0 ? 0.75 : 0;
       for (let channel = 0; channel < 3; channel++) {
-        image.data[4 * cell + channel] =
-          (1 - veil) * light * legend.colours[colour + channel] + veil * 240;
+        const level = faded(legend.colours[colour + channel], channel, fades ? certainty[cell] : 1);
+        image.data[4 * cell + channel] = (1 - veil) * light * level + veil * 240;
       }
       image.data[4 * cell + 3] = 255;
     });
@@ -156,14 +164,23 @@
     }
   }
 
-  function drawKey({ view, layer, legend }) {
-    const bar = part("legend").querySelector("canvas");
+  function drawBar(bar, legend, certainty) {
     bar.width = legend.colours.length / 3;
     const pen = bar.getContext("2d");
     for (let i = 0; i < bar.width; i++) {
-      pen.fillStyle = `rgb(${legend.colours.slice(3 * i, 3 * i + 3)})`;
+      const colour = legend.colours.slice(3 * i, 3 * i + 3);
+      pen.fillStyle = `rgb(${colour.map((level, channel) => Math.round(faded(level, channel, certainty)))})`;
       pen.fillRect(i, 0, 1, 1);
     }
+  }
+
+  function drawKey({ view, layer, legend, certainty }) {
+    const fades = certainty && control("fade").checked;
+    for (const [row, sure] of Object.entries(content.fading.inLegend)) {
+      drawBar(part(row).querySelector("canvas"), legend, sure);
+      part(row).querySelector("span").textContent = fades ? `${written(100 * sure, 3)}% sure` : "";
+    }
+    part("faded").hidden = !fades;
     part("ticks").replaceChildren(...legend.ticks.map((tick) => element("span", tick.join("\n"))));
     part("units").textContent = [layer.units, legend.note].filter(Boolean).join(", ");
 
@@ -203,7 +220,7 @@
     return inside;
   }
 
-  function described(place, { view, layer, median, lower, upper, support }) {
+  function described(place, { view, layer, median, lower, upper, certainty, support }) {
     const [[south, west], [north, east]] = view.bounds, [rows, columns] = view.shape;
     const height = (north - south) / rows, width = (east - west) / columns;
     const row = Math.floor((north - place.lat) / height), column = Math.floor((place.lng - west) / width);
@@ -217,6 +234,10 @@
     line(layer.title);
     line(`${text(median)} ${layer.units}`.trim(), "explorer-value");
     if (lower && upper) line(`${content.interval}: ${text(lower)} to ${text(upper)}`);
+    if (certainty && certainty[cell] >= 0.5) {
+      const percent = Math.floor(100 * certainty[cell] + 1e-3);
+      line(`The sign is ${percent > 99 ? "over 99" : percent}% sure.`);
+    }
     const zone = view.zones.find((zone) => holds(zone, place));
     if (zone) line(`In zone ${zone.number} (${zone.relation})`);
     if (support && support[cell] === 0) line("Beyond the data: this is an extrapolation.");
@@ -260,12 +281,14 @@
     const view = views.find((view) => view.scale === scale);
     const title = offer("layer", view.layers.map((layer) => layer.title));
     const layer = view.layers.find((layer) => layer.title === title);
-    const [median, lower, upper, shade, support] = await Promise.all(
-      [layer.median, layer.lower, layer.upper, view.shade, view.support].map(band),
+    const [median, lower, upper, certainty, shade, support] = await Promise.all(
+      [layer.median, layer.lower, layer.upper, layer.certainty, view.shade, view.support].map(band),
     );
     if (request !== latest) return;
 
-    shown = { view, layer, legend: content.shared[layer.legend], median, lower, upper, shade, support };
+    const legend = content.shared[layer.legend];
+    shown = { view, layer, legend, median, lower, upper, certainty, shade, support };
+    control("fade").parentElement.hidden = !certainty;
     control("zones").parentElement.hidden = !view.zones.length;
     control("points").parentElement.hidden = view.points === null;
     control("veil").parentElement.hidden =

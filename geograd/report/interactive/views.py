@@ -15,6 +15,7 @@ class MapLayer:
     """One quantity on the grid of its view. The arrays and `colours` are all in `units`.
 
     `reading` says how to read the map. `lower` and `upper` are the ends of its interval.
+    `certainty` is the probability of the likelier sign, by which the colours are faded.
     """
 
     title: str
@@ -24,6 +25,7 @@ class MapLayer:
     median: Array
     lower: Array | None = None
     upper: Array | None = None
+    certainty: Array | None = None
 
 
 @dataclass(frozen=True)
