@@ -111,6 +111,22 @@ class RasterAccessor:
         """``1 - cos(theta_X - theta_Y)``, 0 aligned and 2 opposed, on this raster's grid."""
         return _checked(fit).maps("discrepancy", like=self._raster, level=level, scale=scale)
 
+    def terrain(
+        self, quantities: str | Iterable[str] | None = None, *, scale: float | None = None
+    ) -> xr.Dataset:
+        """`slope`, `northness`, `eastness` and `tpi` of this raster of heights, or `quantities`.
+
+        `slope` is in degrees. `northness` and `eastness` are the cosine and sine of the downhill
+        bearing, and 0 on level ground. `tpi` is the height less its Gaussian average.
+
+        `scale` is the width of the Gaussian weights at half their height, in metres, and with it
+        the gradient is averaged too. Without it the gradient is that of each cell's 3 by 3
+        neighbourhood, and `tpi` has a width of ten cells.
+        """
+        from geograd.geo.terrain.dataset import terrain
+
+        return terrain(self._raster, quantities, scale)
+
 
 @xr.register_dataset_accessor("spgrad")
 class MapsAccessor:

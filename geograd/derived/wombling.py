@@ -21,7 +21,7 @@ from geograd.fitting.analysis import Analysis
 from geograd.geo.crs import reproject, require_same_crs_presence, same_crs
 from geograd.geo.places import Places
 from geograd.geo.points import as_layer
-from geograd.mapping.averaging.scales import SDS_PER_SCALE
+from geograd.geo.units import SDS_PER_SCALE
 from geograd.mapping.evaluator import Evaluator
 from geograd.mapping.request import Request
 from geograd.mapping.weighted_sums import MOST_PLACES, WeightedPlaces, weighted_sums

@@ -184,14 +184,14 @@ def _mean(down: Weights, across: Weights, least: float, values: Array) -> Array:
         offset = total(valid, axis) / cover
         moved = np.abs(offset) > 1e-9
         if moved.any():
-            slope = _slope(values, axis)
+            slope = change_per_cell(values, axis)
             known = np.isfinite(slope)
             rate = total(np.where(known, slope, 0)) / np.maximum(total(known), 1e-12)
             mean[moved] -= (rate * offset)[moved]
     return mean
 
 
-def _slope(values: Array, axis: int) -> Array:
+def change_per_cell(values: Array, axis: int) -> Array:
     """Change per cell: central where both neighbours are known, else one-sided."""
     before = np.diff(values, axis=axis, prepend=np.nan)
     after = np.diff(values, axis=axis, append=np.nan)

@@ -137,6 +137,10 @@ class Frame:
         xx, xy, yy = _metric(_tangents(self.crs, _pairs(map_xy)))
         return np.sqrt(xx * yy - xy**2)
 
+    def metre_steps(self, map_xy: Array) -> Array:
+        """The (n, 2, 2) moves in x and y (columns) of a metre to grid east and north (rows)."""
+        return _unit_steps(self.jacobian(map_xy) if self.is_flat else _tangents(self.crs, map_xy))
+
     def compass(self, map_xy: Array, crs: CRS | None = None) -> Array:
         """Matrices that turn a gradient in the plane into one per metre east and north.
 
@@ -182,7 +186,7 @@ class Frame:
             )
         if self.crs.geodetic_crs is None:
             return
-        east, north = self._axis_bearings()
+        east, north = self.axis_bearings()
         turned = min(north, 360 - north)
         if turned > _TURNED:
             ways = [_COMPASS[round(bearing / 45) % 8] for bearing in (north, east)]
@@ -195,7 +199,7 @@ class Frame:
                 "For compass bearings, put the inputs in a CRS such as UTM, with gdalwarp -t_srs."
             )
 
-    def _axis_bearings(self) -> list[float]:
+    def axis_bearings(self) -> list[float]:
         """The true bearings in which x and y grow, at the centre."""
         east, north = replace(self, is_flat=False).jacobian(np.array([self.origin]))[0]
         return (np.degrees(np.arctan2(east, north)) % 360).tolist()

@@ -1,11 +1,15 @@
 """Units of length, as files spell them."""
 
+import math
 import re
 from functools import cache
 
 from pyproj.database import get_units_map
 
 FOOT, SURVEY_FOOT = 0.3048, 1200 / 3937
+
+SDS_PER_SCALE = math.sqrt(8 * math.log(2))
+"""A Gaussian's width at half its height, which is what a `scale` gives, in sds."""
 
 _PREFIXES = {"": 1.0, "kilo": 1e3, "deci": 0.1, "centi": 0.01, "milli": 1e-3}
 _SHORT = {"m": 1.0, "km": 1e3, "dm": 0.1, "cm": 0.01, "mm": 1e-3, "mi": 1609.344, "mile": 1609.344}

@@ -13,13 +13,13 @@ from geograd.fitting.analysis import Analysis
 from geograd.fitting.surfaces import PointSurface, RasterSurface
 from geograd.geo.crs import same_crs
 from geograd.geo.places import Places
+from geograd.geo.units import SDS_PER_SCALE
 from geograd.gp.fields.joint import correlated_normals
 from geograd.gp.numerics.interpolation import interpolator, lagrange
 from geograd.gp.numerics.partition import split_by
 from geograd.mapping.averaging.field import AveragedField
 from geograd.mapping.averaging.mesh import Mesh, MeshTile
 from geograd.mapping.averaging.raster import AveragedRaster
-from geograd.mapping.averaging.scales import SDS_PER_SCALE
 from geograd.mapping.averaging.study_area import Box, StudyArea, interpolation
 from geograd.mapping.averaging.surface import AveragedSurface
 from geograd.quantities.chain_rule import ModelDraws, chain_rule, transformed

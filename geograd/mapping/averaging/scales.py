@@ -11,10 +11,8 @@ from geograd.common.aliases import Array
 from geograd.common.errors import GeogradError
 from geograd.fitting.analysis import Analysis
 from geograd.geo.places import Places
+from geograd.geo.units import SDS_PER_SCALE
 from geograd.gp.fields.spectrum import GridKernel, posterior_variances
-
-SDS_PER_SCALE = float(np.sqrt(8 * np.log(2)))
-"""A Gaussian's width at half its height, in sds."""
 
 _UNRESOLVED = 0.2
 """The share of the gradient's variance that may stay unknown. Its error is under half its size."""

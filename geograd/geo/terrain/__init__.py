@@ -1,0 +1,1 @@
+"""Slope, aspect and topographic position, derived from a raster of heights."""
