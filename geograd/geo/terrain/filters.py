@@ -53,7 +53,7 @@ class GaussianWeights:
 
     def mean(self, fields: Array) -> Array:
         """sum(w f) / sum(w) for each of (k, rows, columns) fields, where all of them are known."""
-        known = np.isfinite(fields).all(axis=0)
+        known = np.isfinite(fields.sum(axis=0))
         sums = np.concatenate([known[None], np.where(known, fields, 0)])
         for axis in (0, 1):
             sums = _smoothed(sums, self._sds[axis], self._central[axis], axis + 1)

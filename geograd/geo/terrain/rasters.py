@@ -107,7 +107,7 @@ def _warn_if_turned(grid: Grid) -> None:
     if grid.crs is None or grid.crs.geodetic_crs is None:
         return
     turned = 0.0
-    for x, y in product(np.linspace(*grid.x[[0, -1]], 3), np.linspace(*grid.y[[0, -1]], 3)):
+    for x, y in product(*(np.linspace(axis[0], axis[-1], 3) for axis in (grid.x, grid.y))):
         with suppress(GeogradError):  # The corner of a world map may lie off the globe.
             north = Frame.around(grid.crs, (x, y, x, y)).axis_bearings()[1]
             turned = max(turned, min(north, 360 - north))
