@@ -21,7 +21,16 @@ _RESPONSE = ["--response", "--family", "--trials", "--exposure", "--window", "--
 _RASTER = ["--band", "--nodata", "--raster-crs", "--height-unit", "--terrain-rgb", "--continuous"]
 _COVARIATE = [f"--covariate{part}" for part in ("", "-points", "-layer", "-x", "-y")]
 _ADJUST = ["--adjust", "--adjust-covariate", "--adjust-layer", "--categorical"]
-_MODEL = ["--effect", "--ranges", "--anisotropy", "--resolution", "--prior", "--method", "--seed"]
+_MODEL = [
+    "--effect",
+    "--ranges",
+    "--anisotropy",
+    "--detail",
+    "--resolution",
+    "--prior",
+    "--method",
+    "--seed",
+]
 _MAPS = ["--scale", "--direction", "--quantities", "--level", "--link", "--like"]
 _QUESTIONS = ["--womble", "--womble-layer", "--segment-length", "--fdr", "--validation-blocks"]
 _COVARIATE_WORDS = ["--covariate-name", "--covariate-units", "--hillshade"]

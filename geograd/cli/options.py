@@ -193,6 +193,14 @@ _OPTIONS = {
         is_flag=False,
         flag_value="yes",
     ),
+    "--detail": _takes(
+        None,
+        "Whether averages allow for variation finer than the sites resolve. Alone, it means yes.",
+        default="auto",
+        type=_YES_OR_NO,
+        is_flag=False,
+        flag_value="yes",
+    ),
     "--resolution": _takes(
         "METRES", "Cell size of the analysis. By default, the raster's own.", type=_POSITIVE
     ),

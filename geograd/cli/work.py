@@ -46,7 +46,17 @@ from geograd.quantities.summaries import check_level
 from geograd.report.statements import Statement
 
 _RASTER_PARAMETERS = ("alpha0", "sigma2_x", "phi_x", "range_x", "nu_x", "tau2_x")
-_MODEL = ("family", "trials", "effect", "ranges", "anisotropy", "resolution", "method", "seed")
+_MODEL = (
+    "family",
+    "trials",
+    "effect",
+    "ranges",
+    "anisotropy",
+    "detail",
+    "resolution",
+    "method",
+    "seed",
+)
 
 
 def analyze(given: SimpleNamespace) -> Ending:

@@ -80,8 +80,12 @@ def check_parameter(name: str, value: Any) -> float:
         raise GeogradError(
             f"{name} must be above 1, not {number:g}: a rougher surface has no gradient."
         )
-    if (name.startswith(("sigma2", "phi")) or name.endswith(("_df", "_size"))) and number <= 0:
+    if (
+        name.startswith(("sigma2", "phi", "range")) or name.endswith(("_df", "_size"))
+    ) and number <= 0:
         raise GeogradError(f"{name} must be above 0, not {number:g}.")
+    if name.endswith("_share") and not 0 <= number <= 1:
+        raise GeogradError(f"{name} is a share, so it must lie from 0 to 1, not {number:g}.")
     if name.startswith("ratio") and number < 1:
         raise GeogradError(
             f"{name} is the long axis over the short one, so it must be 1 or more, not {number:g}."

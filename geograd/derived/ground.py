@@ -33,11 +33,12 @@ class SampledGround:
 
 def ground_of(analysis: Analysis) -> SampledGround:
     if analysis not in _CACHE:
-        assert analysis.covariate is not None
-        rng = np.random.default_rng(analysis.attrs["seed"])
+        observed, rng = analysis.observed, np.random.default_rng(analysis.seed)
+        assert analysis.covariate is not None and observed is not None
         with serial_blas:
-            places = _cells(analysis) if analysis.family.is_pattern else _sites(analysis, rng)
-            x = analysis.covariate.mean_and_variance(places)[0]
+            rows = None if analysis.family.is_pattern else _site_rows(analysis, rng)
+            places = _cells(analysis) if rows is None else Places(analysis.frame, observed.xy[rows])
+            x = observed.as_measured(analysis.covariate.mean_and_variance(places)[0], rows)
         _CACHE[analysis] = SampledGround(places, analysis.frame.to_plane(places.xy), x)
     return _CACHE[analysis]
 
@@ -48,9 +49,7 @@ def ground_draws(analysis: Analysis) -> tuple[Array, Array]:
     ground, posterior = ground_of(analysis), analysis.response.posterior
     fixed = analysis.response.adjustments.design(ground.places)
     with serial_blas:
-        rest = joint_values(
-            posterior.field, ground.xy, np.random.default_rng(analysis.attrs["seed"])
-        )
+        rest = joint_values(posterior.field, ground.xy, np.random.default_rng(analysis.seed))
         rest += fixed @ posterior.ensemble[:, : fixed.shape[1]].T
         terms = (
             posterior.trend.columns(COVARIATE_SURFACE, ground.x, ground.xy) @ posterior.ensemble.T
@@ -58,13 +57,13 @@ def ground_draws(analysis: Analysis) -> tuple[Array, Array]:
     return rest + terms, rest.mean(axis=0)
 
 
-def _sites(analysis: Analysis, rng: np.random.Generator) -> Places:
+def _site_rows(analysis: Analysis, rng: np.random.Generator) -> Array:
     assert analysis.observed is not None and analysis.covariate is not None
     places = Places(analysis.frame, analysis.observed.xy)
     if len(places) <= _SITES:
-        return places
-    values, chosen = analysis.covariate.values_at(places), rng.permutation(len(places))[:_SITES]
-    return Places(analysis.frame, places.xy[np.union1d(chosen, [values.argmin(), values.argmax()])])
+        return np.arange(len(places))
+    values = analysis.observed.as_measured(analysis.covariate.values_at(places), slice(None))
+    return np.union1d(rng.permutation(len(places))[:_SITES], [values.argmin(), values.argmax()])
 
 
 def _cells(analysis: Analysis) -> Places:

@@ -77,7 +77,8 @@ def _rows(analysis: Analysis) -> slice:
 
 def _covariate(analysis: Analysis, rows: slice) -> Array:
     assert analysis.observed is not None and analysis.covariate is not None
-    return analysis.covariate.values_at(Places(analysis.frame, analysis.observed.xy[rows]))
+    values = analysis.covariate.values_at(Places(analysis.frame, analysis.observed.xy[rows]))
+    return analysis.observed.as_measured(values, rows)
 
 
 def _surveyed(analysis: Analysis) -> tuple[Array, Array]:

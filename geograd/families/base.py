@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -112,6 +112,22 @@ class Family(ABC):
     def priors(self, scale: float, least_noise: float) -> dict[str, Prior | float]:
         """A default prior for each of `parameters`."""
         return {}
+
+    def scatter(self, parameters: Mapping[str, Any]) -> Any:
+        """The variance of each value's own scatter on the scale of Z, or `None` if there is none.
+
+        Some of it may be fine-scale detail. It takes numbers or arrays.
+        """
+        return None
+
+    def with_scatter(self, parameters: Values, variance: float) -> Values:
+        """The parameters that give this `scatter`."""
+        return parameters
+
+    @property
+    def detail_parameter(self) -> str:
+        """The name of the parameter that says how much fine-scale detail there is."""
+        return "sigma2_detail" if self.scatter(self.parameters) is None else "detail_share"
 
     def units_per(self, area: str, sizes: str | None) -> str:
         """`units`, given the unit of area and the name of any column of sizes."""

@@ -1,7 +1,7 @@
 """Measurements with normal noise."""
 
 from collections.abc import Callable, Mapping
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy import special
@@ -70,6 +70,12 @@ class Gaussian(Family):
 
     def cdf(self, value: Array, z: Array, sizes: Array, parameters: Values) -> Array:
         return special.ndtr((value - z) / np.sqrt(parameters["tau2"]))
+
+    def scatter(self, parameters: Mapping[str, Any]) -> Any:
+        return parameters["tau2"]
+
+    def with_scatter(self, parameters: Values, variance: float) -> Values:
+        return {**parameters, "tau2": variance}
 
     def scale(self, values: Array) -> float:
         return float(values.std())

@@ -1,7 +1,7 @@
 """Overdispersed counts: mean ``m = exposure exp(Z)`` and variance ``m + m^2 / negbin_size``."""
 
 from collections.abc import Mapping
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy import special
@@ -41,6 +41,13 @@ class NegativeBinomial(Poisson):
         size = parameters["negbin_size"]
         chance = size / (size + sizes * np.exp(z))
         return np.where(value < 0, 0, special.betainc(size, value.clip(min=0) + 1, chance))
+
+    def scatter(self, parameters: Mapping[str, Any]) -> Any:
+        """That of a lognormal multiplier with the gamma multiplier's variance, ``1 / size``."""
+        return np.log1p(1 / parameters["negbin_size"])
+
+    def with_scatter(self, parameters: Values, variance: float) -> Values:
+        return {**parameters, "negbin_size": 1 / np.expm1(max(variance, 1e-9))}
 
     def priors(self, scale: float, least_noise: float) -> dict[str, Prior | float]:
         """The added scatter is exponential, and so shrinks towards Poisson counts."""

@@ -39,6 +39,7 @@ def fit(
     exposure: str | xr.DataArray | None = None,
     ranges: int | str = "auto",
     anisotropy: bool | str = "auto",
+    detail: bool | str = "auto",
 ) -> Fit:
     """Fit a response at points against a covariate.
 
@@ -95,6 +96,10 @@ def fit(
     anisotropy : {"auto", True, False}
         Whether the patches are drawn out along one bearing, by `ratio_y` and `bearing_y`. "auto"
         is as for `ranges`, and a prior on either parameter asks for it.
+    detail : {"auto", True, False}
+        Whether the model has spatial variation finer than the sites can resolve. It widens the
+        intervals of all that is averaged, and leaves maps at a point alone. "auto" is True, except
+        with ``ranges=1``, under MCMC, or once `priors` names a parameter of the response.
 
     Returns
     -------

@@ -48,6 +48,12 @@ class Observed:
     measured: Array | None = None
     """The covariate where it was measured at these very sites, and is regressed on so; else NaN."""
 
+    def as_measured(self, covariate: Array, rows: Array | slice | None) -> Array:
+        """The covariate at some `rows`, as it was measured wherever the fit took it so."""
+        if self.measured is None:
+            return covariate
+        return np.where(np.isnan(self.measured[rows]), covariate, self.measured[rows])
+
     @property
     def values(self) -> Array | None:
         return None if self.response is None else self.response.values

@@ -31,6 +31,7 @@ class FitArguments:
     exposure: Any = None
     ranges: Any = "auto"
     anisotropy: Any = "auto"
+    detail: Any = "auto"
     predictors: Mapping[str, Any] | None = None
     kernel: str = DEFAULT_FORM.base.name
     check_grid: GridCheck | None = None

@@ -36,6 +36,7 @@ class Metadata:
     effect_form: str | None = None
     ranges: int | None = None
     anisotropy: int | None = None
+    detail: int | None = None
     solver: str | None = None
     decisions: str | None = None
     """The verdict on each optional part of the model, as JSON. See `Decision`."""

@@ -13,6 +13,7 @@ from geograd.common.errors import GeogradError, note
 from geograd.common.priors import check_parameter
 from geograd.families import Family
 from geograd.fitting.arguments import FitArguments
+from geograd.fitting.detail import DETAIL_PARAMETERS, check_detail
 from geograd.fitting.effects import check_effect
 from geograd.fitting.ranges import check_anisotropy, check_ranges
 from geograd.gp.kernels import DEFAULT_FORM, KERNELS, KernelForm
@@ -49,6 +50,7 @@ class Options:
     effect: str = "auto"
     ranges: int | str = "auto"
     anisotropy: bool | str = "auto"
+    detail: bool | str = "auto"
     kernel: str = DEFAULT_FORM.base.name
 
     @property
@@ -74,6 +76,7 @@ class Options:
             effect=check_effect(given.effect),
             ranges=check_ranges(given.ranges),
             anisotropy=check_anisotropy(given.anisotropy),
+            detail=check_detail(given.detail),
             seed=whole("seed", given.seed, 0),
             kernel=given.kernel,
         )
@@ -133,6 +136,12 @@ def _prior(name: str, value: Any) -> Any:
         raise GeogradError(
             f"The prior of {name} allows values of 1 or less, and a surface that rough has no "
             "gradient. Use one that starts at 1 or above, such as scipy.stats.uniform(1, 1)."
+        )
+    low, high = value.support()
+    if name in DETAIL_PARAMETERS and (low < 0 or (name == "detail_share" and high > 1)):
+        raise GeogradError(
+            f"The prior of {name} allows values from {low:g} to {high:g}, which it cannot all "
+            "take. A share lies from 0 to 1, and a variance or a range above 0."
         )
     is_positive = name.startswith(("sigma2", "phi", "tau2")) or name.endswith(("_df", "_size"))
     if is_positive and value.support()[0] < 0:

@@ -7,6 +7,7 @@ import xarray as xr
 from geograd.common.aliases import Array
 from geograd.families import GAUSSIAN
 from geograd.fitting.analysis import Analysis
+from geograd.fitting.detail import DETAIL_PARAMETERS
 from geograd.fitting.options import coefficient_names, parameter_labels
 from geograd.gp.kernels import KernelForm
 from geograd.inference.diagnostics import effective_size, r_hat
@@ -34,6 +35,7 @@ def parameter_draws(analysis: Analysis) -> dict[str, Array]:
         draws |= rows | ({"expected_points": values["total"]} if "total" in values else {})
         draws |= of_kernel
         draws |= {name: values[name] for term in posterior.trend.terms for name in term.parameters}
+        draws |= {name: values[name] for name in DETAIL_PARAMETERS if name in values}
     length = min(trace.shape[1] for trace in draws.values())
     return {
         name: trace[:, np.linspace(0, trace.shape[1] - 1, length).round().astype(int)]

@@ -77,6 +77,7 @@ def with_model(metadata: Metadata, posterior: Posterior) -> Metadata:
         effect_form=effect_form(posterior.trend) if posterior.trend.terms else None,
         ranges=posterior.form.ranges,
         anisotropy=int(posterior.form.anisotropic),
+        detail=int("range_detail" in posterior.parameters),
         solver=posterior.solver,
         decisions=json.dumps(decisions, ensure_ascii=False),
     )

@@ -8,6 +8,7 @@ import numpy as np
 from geograd.common.errors import GeogradError, note
 from geograd.families import GAUSSIAN
 from geograd.fitting.adjustments import Adjustments
+from geograd.fitting.detail import DETAIL_PARAMETERS, has_detail
 from geograd.fitting.effects import required_terms, term_parameters
 from geograd.fitting.options import Options, coefficient_names, parameter_labels
 from geograd.fitting.provenance import name_of
@@ -45,6 +46,7 @@ def check_priors(study: Study) -> None:
     names = coefficient_names("response", study.adjustments["response"].labels, inputs)
     names += parameter_labels("response", study.family, _response_form(study)).values()
     names += term_parameters(inputs)
+    names += [study.family.detail_parameter, "range_detail"] * _has_detail(study)
     if study.covariate is not None:
         names += ["beta0_centred", *covariate_parameters(study.adjustments["covariate"])]
     # No nugget is what the other families have anyway, so asking for that is no fault.
@@ -77,7 +79,16 @@ def response_model(study: Study, sample: Sample) -> tuple[Problem, Candidates]:
     asked, optional = _terms(study, data, required, may_add)
     terms = sorted([*problem.terms, *asked], key=lambda term: bool(term.hyperparameters))
     richest = richest_form(form, options.ranges, options.anisotropy) if is_free else None
-    return replace(problem, terms=tuple(terms)), Candidates(tuple(optional), may_add, richest)
+    cell = max(study.frame.cell_size(study.grid)) * _has_detail(study)
+    return replace(problem, terms=tuple(terms), cell=cell), Candidates(
+        tuple(optional), may_add, richest
+    )
+
+
+def _has_detail(study: Study) -> bool:
+    options = study.options
+    by_default = chooses_its_form(study) and options.ranges != 1
+    return has_detail(options.detail, options.priors, options.method, by_default)
 
 
 def _response_form(study: Study) -> KernelForm:
@@ -96,7 +107,8 @@ def _problem(
         priors[0], anchor = options.priors["beta0_centred"], np.zeros(len(names) - 1)
         anchor[names.index("beta1") - 1] = data.design_points(COVARIATE_SURFACE).mean
     labels = parameter_labels(surface, data.family, form)
-    given = options.priors_of(labels | {name: name for name in term_parameters(data.inputs)})
+    own = [*term_parameters(data.inputs), *DETAIL_PARAMETERS] * (surface == "response")
+    given = options.priors_of(labels | {name: name for name in own})
     return Problem(data, data.straight_lines(), given, priors, anchor, form)
 
 

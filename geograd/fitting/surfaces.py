@@ -21,7 +21,6 @@ from geograd.geo.raster import Raster
 from geograd.gp.fields.joint import AT_ONCE, correlated_normals
 from geograd.gp.fields.spectrum import GridKernel
 from geograd.gp.fields.stencil import Reader, Stencil
-from geograd.gp.kernels import Kernel
 from geograd.gp.numerics import moments
 from geograd.inference.posterior import Posterior
 from geograd.quantities.point_moments import PointMoments
@@ -106,10 +105,10 @@ class PointSurface:
             normals[..., own] = correlated_normals(plane, covariance, own.sum(), rng, kriging.reach)
         return normals
 
-    def data_precision(self, xy: Array) -> tuple[Kernel, Array]:
+    def data_precision(self, xy: Array) -> tuple[GridKernel, Array]:
         """A typical kernel, and the data's precision per unit area round places in the plane."""
         field = self.posterior.field
-        return field.kernels[field.central], field.data_precision(xy)
+        return field.on_grid(field.central), field.data_precision(xy)
 
     def window_moments(self, frame: Frame, grid: Grid) -> Callable[[slice, slice], Array] | None:
         """A reader of moments (rows, columns, 9) on windows of a grid, if that needs no places."""
@@ -223,10 +222,10 @@ class RasterSurface:
             plane, lambda rows: stencil.covariance(index[rows]), len(members), rng, reach
         )
 
-    def data_precision(self, xy: Array) -> tuple[Kernel, Array]:
+    def data_precision(self, xy: Array) -> tuple[GridKernel, Array]:
         """The same everywhere. Waves shorter than two cells are aliased, and count as noise."""
-        kernel, spacing = self.stencil.kernel, self.stencil.spacing
-        aliased = GridKernel(kernel).spectrum(np.array([np.pi / max(spacing)]), np.zeros(1))
+        kernel, spacing = GridKernel(self.stencil.kernel), self.stencil.spacing
+        aliased = kernel.spectrum(np.array([np.pi / max(spacing)]), np.zeros(1))
         return kernel, 1 / (self.stencil.noise * np.prod(spacing) + aliased)
 
     def window_moments(self, frame: Frame, grid: Grid) -> Callable[[slice, slice], Array] | None:

@@ -12,6 +12,7 @@
     integration      draws of the covariance parameters
     ensemble         from those draws to a `posterior`
     mcmc, chains     the same by Markov chains
+    detail           variation finer than the sites resolve, from the residuals
 
 `parameters`, `regression` and `hyperparameters` hold the priors of the covariance parameters, of
 the coefficients, and of the terms' own parameters.

@@ -9,6 +9,7 @@ from geograd.common.errors import GeogradError
 from geograd.common.progress import task
 from geograd.common.threads import serial_blas
 from geograd.inference import integration, mcmc
+from geograd.inference.detail import with_detail
 from geograd.inference.ensemble import Run, mixture_posterior
 from geograd.inference.posterior import CHAINS, Posterior
 from geograd.inference.problem import Problem
@@ -31,7 +32,8 @@ def infer(problem: Problem, run: Run, candidates: Candidates | None = None) -> P
                 fit, decisions = select_model(problem, candidates or Candidates(), advance)
             draws, rng = _parameter_draws(fit, run), np.random.default_rng([run.seed, run.stream])
             sampler = mcmc.sample if run.method == "mcmc" else mixture_posterior
-            return replace(sampler(fit, draws, run, rng), decisions=decisions)
+            posterior = replace(sampler(fit, draws, run, rng), decisions=decisions)
+            return with_detail(posterior, fit, rng) if problem.cell else posterior
     except np.linalg.LinAlgError as error:
         raise GeogradError(
             f"The model of {run.title} cannot be computed with these priors: {error}. Check that "

@@ -39,15 +39,11 @@ def sample(
     uniform = stats.qmc.Sobol(size + 1, rng=rng).random(2**13).clip(1e-9, 1 - 1e-9)
     mixing = np.sqrt(_PROPOSAL_DF / special.chdtri(_PROPOSAL_DF, uniform[:, -1:]))
     standard = 1.15 * special.ndtri(uniform[:, :-1]) * mixing
-    squares = (standard**2).sum(axis=1) / 1.15**2
-    log_proposal = -(_PROPOSAL_DF + size) / 2 * np.log1p(squares / _PROPOSAL_DF)
+    squares = (standard**2).sum(axis=1) / (_PROPOSAL_DF * 1.15**2)
+    log_proposal = -(_PROPOSAL_DF + size) / 2 * np.log1p(squares)
     near = optimum.values > optimum.values.max() - 8
-    points, values, centre, root = (
-        optimum.points[near],
-        optimum.values[near],
-        optimum.mode,
-        optimum.root,
-    )
+    points, values = optimum.points[near], optimum.values[near]
+    centre, root = optimum.mode, optimum.root
     rounds = 4 if budget >= 48 else 3 if budget >= 18 else 2
     designs = np.split(standard[: budget // rounds * 2 * rounds], 2 * rounds)
     checks, predicted = points[:0], values[:0]

@@ -121,6 +121,8 @@ class Problem:
         By term, what the data say of its hyperparameters, which are then integrated out.
     samples_hyperparameters
         If so, they are among the `parameters` instead, as MCMC needs.
+    cell
+        The side of a cell of the maps if the model has fine-scale detail, and else 0.
     """
 
     data: Data
@@ -131,6 +133,7 @@ class Problem:
     form: KernelForm = DEFAULT_FORM
     fitted_grids: Mapping[str, HyperparameterGrid] = field(default_factory=dict)
     samples_hyperparameters: bool = False
+    cell: float = 0.0
 
     @cached_property
     def trend(self) -> Trend:

@@ -170,9 +170,8 @@ class _Search:
         too_fine = [v for other, v in verdicts.items() if other.ranges > form.ranges]
         if any(v.reason == "resolution" and v.log_bayes_factor > _RANGE_OCCAM for v in too_fine):
             note(
-                "The data also vary in patches too small or too faint to map. Those were left out "
-                "of the model, so intervals may be somewhat narrow. To take them in, ask for more "
-                "ranges (--ranges)."
+                "The data also vary in patches too small or too faint to map. Maps at a point "
+                "leave them out. To take them in, ask for more ranges (--ranges)."
             )
         return None
 

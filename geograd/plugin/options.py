@@ -147,6 +147,7 @@ ANALYSIS_ADVANCED: list[Input] = [
         choices={"Automatic": "auto", "One": "1", "Two": "2", "Three": "3"},
     ),
     Choice("ANISOTROPY", "Patches are drawn out in one direction", choices=_YES_OR_NO),
+    Choice("DETAIL", "Allow for variation finer than the sites resolve", choices=_YES_OR_NO),
     _PRIOR,
     Choice("METHOD", "Method", choices={"Fast": "auto", "Sampling (MCMC)": "mcmc"}),
     _SEED,

@@ -15,6 +15,19 @@ _FIELDS = {
     3: "the sum of three Matérn Gaussian processes of different ranges",
 }
 
+_PARTS = {
+    "f": "a curve",
+    "b": "a varying coefficient",
+    "range 2": "a second range",
+    "range 3": "a third range",
+}
+_REASONS = {
+    "score test": ", by a score test",
+    "resolution": ", but too short or too faint to map",
+    "ratio near 1": ", but too slight to see",
+    "no convergence": ", as its fit failed",
+}
+
 
 def methods(results: Results) -> list[str]:
     """The sentences of the paragraph."""
@@ -28,6 +41,7 @@ def methods(results: Results) -> list[str]:
         sentences.append("Further covariates entered the mean, and were held fixed in gradients.")
     if first.covariate is not None:
         sentences.append("The covariate was modelled as an independent Matérn process.")
+    sentences += _choices(results)
     how = "approximated numerically"
     if attrs["method"] == "mcmc":
         how = "sampled by Markov chain Monte Carlo"
@@ -50,6 +64,21 @@ def _model(results: Results) -> list[str]:
         sentences.append(f"Each group was fitted separately{holds}.")
     sentences += [f"For {listed(labels[other])} it was {other}." for other in others]
     return sentences
+
+
+def _choices(results: Results) -> list[str]:
+    """Why one fit has the terms and ranges that it has."""
+    first, *others = results.fits.values()
+    assert first.response is not None
+    tested = [one for one in first.response.posterior.decisions if one.reason != "options"]
+    if others or not tested:
+        return []
+    verdicts = [
+        f"{_PARTS.get(one.part, one.part)} was {'kept' if one.kept else 'left out'} "
+        f"({one.log_bayes_factor:.1f}{_REASONS.get(one.reason, '')})"
+        for one in tested
+    ]
+    return [f"Optional parts were chosen by their log Bayes factors: {listed(verdicts)}."]
 
 
 def _predictor(analysis: Analysis, attrs: Attrs) -> str:
@@ -78,6 +107,11 @@ def _maps(results: Results) -> list[str]:
         sentences.append(
             f"For the maps at a scale of {width}, the surfaces and their gradients were averaged "
             f"in each posterior draw, under Gaussian weights that fall to half at {half}."
+        )
+    if attrs.get("detail"):
+        sentences.append(
+            "Averages allow for spatial variation finer than the data resolve. Maps at a point are "
+            "those of the smooth surface, and leave it out."
         )
     if lead.zones is not None:
         sentences.append(

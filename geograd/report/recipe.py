@@ -23,6 +23,8 @@ def python_call(results: Results) -> str:
     options = json.loads(analysis.attrs["options"])
     if "effect" not in options:  # A fit saved in format 1, which had only the paper's model.
         options |= {"effect": "linear", "ranges": 1, "anisotropy": False}
+    elif "detail" not in options:  # One saved in format 2, which had none.
+        options["detail"] = False
     inputs = {"points": "the points"}
     arguments = ["points", *([repr(fit.by)] if isinstance(fit, Groups) else [])]
     if (response := options.pop("response", None)) is not None:

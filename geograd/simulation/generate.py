@@ -19,6 +19,7 @@ from geograd.geo.grid import Grid
 from geograd.geo.points import locations
 from geograd.geo.window import as_window
 from geograd.gp.fields.realisations import draw_at
+from geograd.simulation.detail import detail_defaults, split_scatter
 from geograd.simulation.effects import TrueEffect, effect_defaults, slope_kernel
 from geograd.simulation.effort import effort_at, site_sizes
 from geograd.simulation.fine_grid import FineGrid
@@ -43,6 +44,7 @@ def simulate(
     exposure: Any = None,
     seed: int = 0,
     effect: str | None = None,
+    detail: bool | str = "auto",
     **parameters: float,
 ) -> Simulation:
     """Simulate a covariate, a response and their true gradients.
@@ -73,6 +75,10 @@ def simulate(
         Adds f, with ``sigma2_f`` (1) and ``phi_f`` (1.2 over the sd of X), or b, with ``sigma2_b``
         (0.25 over ``sigma2_x``) and ``phi_b`` (a range of the window's longer side). Giving one
         of those parameters adds its term too.
+    detail : {"auto", True, False}
+        Adds fine-scale detail to the data, and not to the true values. It has ``range_detail`` (a
+        twentieth of the window's longer side), and ``detail_share`` (0.5) of the scatter or, in a
+        family with none, ``sigma2_detail`` (0.25). Giving one of those adds it too.
     **parameters : float
         ``alpha0`` (0), ``sigma2_x`` (1), ``phi_x`` (10.5 over the window's longer side), ``nu_x``
         (1.5), ``tau2_x`` (0), ``beta0`` (0), ``beta1`` (0.5), ``sigma2_y``, ``phi_y`` and ``nu_y``
@@ -100,11 +106,11 @@ def simulate(
     area = _window(window, sites, crs)
     frame = _frame(area)
     corners = frame.to_plane(area.total_bounds.reshape(2, 2))
-    values = _complete(parameters, kind, effect, float(np.ptp(corners, axis=0).max()))
+    values = _complete(parameters, kind, effect, detail, float(np.ptp(corners, axis=0).max()))
     process = BivariateProcess.from_parameters(values)
     of_x, of_y = kernels(process)[0], response_kernel(values)
     for_x, for_y, rng, for_f, for_b = np.random.default_rng(seed).spawn(5)
-    of_b = slope_kernel(values)
+    of_b, (of_d, noise) = slope_kernel(values), split_scatter(kind, values)
 
     covariate = on_grid = None
     if resolution is None:
@@ -113,6 +119,7 @@ def simulate(
         b = None if of_b is None else draw_at(of_b, plane, for_b)
         fields = draw_at(of_x, plane, for_x), b, draw_at(of_y, plane, for_y)
         at_points, true_effect = _surfaces(*fields, values, slice(None), for_f)
+        d: Any = 0 if of_d is None else draw_at(of_d, plane, for_y)[0]
     else:
         lattice = _lattice(area, frame, resolution, None if kind.is_pattern else count, process)
         if kind.is_pattern:
@@ -123,18 +130,19 @@ def simulate(
         b = None if of_b is None else lattice.draw(of_b, for_b)
         fields = lattice.draw(of_x, for_x), b, lattice.draw(of_y, for_y)
         fine, true_effect = _surfaces(*fields, values, sampled, for_f)
-        xy, at_points = (
-            lattice.pattern(fine, rng, effort_at(lattice.nodes, exposure))
-            if kind.is_pattern
-            else (xy, fine[..., row, column])
-        )
+        d = np.zeros(fine.shape[-2:]) if of_d is None else lattice.draw(of_d, for_y)[0]
+        if kind.is_pattern:
+            effort = effort_at(lattice.nodes, exposure) * np.exp(d)
+            xy, at_points = lattice.pattern(fine, rng, effort)
+        else:
+            at_points, d = fine[..., row, column], d[row, column]
         on_grid = lattice.at_centres(fine)
         seen = rng.normal(on_grid[0, 0], np.sqrt(values["tau2_x"]))
         covariate = lattice.grid.dataset({"covariate": (seen, {})}, {})["covariate"]
         on_grid[..., ~lattice.at_centres(lattice.inside())] = np.nan
 
     table = gpd.GeoDataFrame(
-        _observed(at_points, kind, sizes, values, rng),
+        _observed(at_points, d, kind, sizes, noise, rng),
         geometry=gpd.points_from_xy(*xy.T, crs=area.crs),
         index=None if sites is None else sites.index,
     )
@@ -212,12 +220,12 @@ def _frame(area: gpd.GeoSeries) -> Frame:
 
 
 def _complete(
-    given: Mapping[str, float], family: Family, effect: Any, side: float
+    given: Mapping[str, float], family: Family, effect: Any, detail: Any, side: float
 ) -> dict[str, float]:
     values = {"alpha0": 0.0, "sigma2_x": 1.0, "phi_x": 10.5 / side, "nu_x": 1.5, "tau2_x": 0.0}
     values |= {"beta0": 0.0, "beta1": 0.5, "sigma2_y": 1.0, "phi_y": 10.5 / side, "nu_y": 1.5}
     values |= {**family.parameters, **effect_defaults(effect, given, side)}
-    values |= range_defaults(given, values)
+    values |= range_defaults(given, values) | detail_defaults(detail, given, family, side)
     for name, value in given.items():
         if name not in values:
             known = ", ".join(values)
@@ -299,6 +307,7 @@ def _surfaces(
 
 def _observed(
     surfaces: Array,
+    detail: Array | float,
     family: Family,
     sizes: Array | None,
     values: Mapping[str, float],
@@ -308,7 +317,7 @@ def _observed(
     columns = {"covariate": rng.normal(x, np.sqrt(values["tau2_x"]))}
     if not family.is_pattern:
         columns["response"] = family.draw(
-            z, np.ones(len(z)) if sizes is None else sizes, values, rng
+            z + detail, np.ones(len(z)) if sizes is None else sizes, values, rng
         )
     if sizes is not None:
         columns[str(family.size_keyword)] = sizes

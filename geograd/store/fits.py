@@ -26,7 +26,8 @@ from geograd.geo.frame import Frame
 from geograd.gp.fields.field import Field
 from geograd.gp.fields.roughness import Roughness
 from geograd.gp.fields.stencil import Stencil
-from geograd.gp.kernels import DEFAULT_FORM, KERNELS, KernelForm
+from geograd.gp.kernels import DEFAULT_FORM, KERNELS, KernelForm, Matern
+from geograd.gp.kernels.composed import Summed
 from geograd.gp.solvers.dense import DENSE_SITES
 from geograd.gp.solvers.lattice import Lattice
 from geograd.inference.posterior import Decision, Posterior
@@ -204,6 +205,7 @@ def _write_surface(group: Any, surface: Surface) -> None:
         "adjust": list(adjustments.sources),
         "baselines": dict(adjustments.baselines),
         "terms": [write_term(group, term, i) for i, term in enumerate(posterior.trend.terms)],
+        "detail": field.detail and [(part.sigma2, part.phi) for part in field.detail.parts],
         "decisions": posterior.decisions,
         "solver": posterior.solver,
         "stream": posterior.stream,
@@ -269,10 +271,11 @@ def _read_surface(
     rows = get(group, "kernels").tolist()
     kernels = tuple(form.build(dict(zip(form.names, row, strict=True))) for row in rows)
     arrays = {name: get(group, name) for name in ("sites", "noise", "values", "loadings")}
+    detail = tuple(Matern(*pair) for pair in record.get("detail") or ())
     posterior = Posterior(
         dict(zip(record["parameters"], get(group, "parameters"), strict=True)),
         get(group, "coefficients"),
-        Field(kernels, lattice=layout, **arrays),
+        Field(kernels, lattice=layout, detail=Summed(detail) if detail else None, **arrays),
         ensemble,
         get(group, "normals"),
         Trend(ensemble.shape[1] - sum(term.size for term in terms), terms),

@@ -89,13 +89,13 @@ def test_a_gradient_at_a_scale_from_heights_in_feet(tmp_path):
 @pytest.fixture
 def keywords(monkeypatch, tmp_path):
     """What a command hands to `fit`, which it then does not run."""
-    signature, calls = inspect.signature(geograd.fit), []
+    calls = []
 
-    def refuse(*arguments, **given):
-        calls.append(signature.bind(*arguments, **given).arguments)
+    def refuse(arguments):
+        calls.append(vars(arguments))
         raise geograd.GeogradError("Far enough.")
 
-    monkeypatch.setattr("geograd.fitted.fit", refuse)
+    monkeypatch.setattr("geograd.fitting.pipeline.fit", refuse)
 
     def of(command):
         assert "Far enough" in (result := invoke(command, tmp_path)).output, result.output

@@ -32,7 +32,7 @@ def fitted(simulated):
 def test_auto_finds_two_ranges_and_a_bearing_that_straddles_north(fitted):
     table, draws = fitted.summary(), fitted.posterior
     assert (fitted.attrs["ranges"], fitted.attrs["anisotropy"]) == (2, 1)
-    assert list(table.index[-6:]) == [
+    assert list(table.index[-8:-2]) == [
         "tau2", "sigma2_y2", "phi_y2", "range_y2", "ratio_y", "bearing_y",
     ]  # fmt: skip
     for name in set(TRUTH) - {"bearing_y"}:
@@ -90,8 +90,9 @@ def test_joint_draws_with_fixed_parameters_are_those_of_plain_algebra(simulated)
 def test_when_nothing_is_kept_the_fit_is_the_papers():
     points = geograd.simulate(120, tau2=0.05, seed=1).points
     auto, named = (geograd.fit(points, "response", **options) for options in ({}, PAPERS))
+    assert (auto.attrs["detail"], named.attrs["detail"]) == (1, 0)
     assert (auto.attrs["ranges"], auto.attrs["anisotropy"]) == (1, 0)
-    assert auto.summary().equals(named.summary())
+    assert auto.summary().drop(["detail_share", "range_detail"]).equals(named.summary())
 
 
 def test_a_prior_means_the_papers_model_unless_it_names_another_part(simulated):

@@ -1,7 +1,7 @@
 """The posterior of a process, in the one form that every model gives."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,6 +11,7 @@ from geograd.common.cache import LruCache
 from geograd.gp.fields.density import SiteDensity, precision_from_draws
 from geograd.gp.fields.kriging import Kriging
 from geograd.gp.fields.lattice_kriging import LatticeKriging
+from geograd.gp.fields.spectrum import GridKernel
 from geograd.gp.kernels import Kernel
 from geograd.gp.solvers.lattice import Lattice
 
@@ -23,6 +24,7 @@ class Field:
     ``values[k] @ loadings[k, :, j]`` at `sites`, with variances ``noise[k]``. The loadings carry
     the draws of the regression coefficients, and so their correlation with w.
     `lattice` is set if the sites are its nodes and no target lies beyond it.
+    `detail` is the covariance of a further process that was taken for noise. Averages include it.
     """
 
     kernels: tuple[Kernel, ...]
@@ -31,6 +33,12 @@ class Field:
     values: Array
     loadings: Array
     lattice: Lattice | None = None
+    detail: Kernel | None = None
+
+    def on_grid(self, component: int, steps: Array | None = None) -> GridKernel:
+        """A component's kernel with the detail, on a grid of those `steps` or in the plane."""
+        grid = GridKernel.of(self.kernels[component], np.eye(2) if steps is None else steps)
+        return replace(grid, detail=self.detail)
 
     @cached_property
     def informative(self) -> Array | slice:

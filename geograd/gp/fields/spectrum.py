@@ -6,6 +6,9 @@ then has the variance
 
     integral of |H(k)|^2 S(k) / (1 + p S(k)) dk / (2 pi)^2.
 
+Fine-scale detail of density D is part of the surface, but was taken for noise. The filter passes
+the share ``p S / (1 + p S)`` of it, so the error gains the density ``D / (1 + p S)^2``.
+
 That holds far from the edge of the study area, and each routine also gives what an edge adds. They
 supply the variation that is too fine for a lattice, and all of the small error of a raster.
 
@@ -43,6 +46,7 @@ class GridKernel:
 
     kernel: Kernel
     steps: tuple[tuple[float, float], tuple[float, float]] = ((1.0, 0.0), (0.0, 1.0))
+    detail: Kernel | None = None
 
     @classmethod
     def of(cls, kernel: Kernel, steps: Array) -> "GridKernel":
@@ -85,6 +89,24 @@ class GridKernel:
             square = (d * down**2 - 2 * b * down * across + a * across**2) / determinant
             total += 4 * np.pi * nu * part.sigma2 / np.sqrt(determinant) * (1 + square) ** (-nu - 1)
         return total
+
+    def detail_error(self, down: Array, across: Array, precision: Array) -> Array:
+        """The density ``D / (1 + p S)^2``, for each precision along a new first axis."""
+        if self.detail is None:
+            return np.zeros((len(precision), *down.shape))
+        unresolved = 1 / (1 + np.multiply.outer(precision, self.spectrum(down, across)))
+        return self._of_detail.spectrum(down, across) * unresolved**2
+
+    def error(self, down: Array, across: Array, precision: Array) -> Array:
+        """The density of the whole posterior error, likewise."""
+        power = self.spectrum(down, across)
+        smooth = power / (1 + np.multiply.outer(precision, power))
+        return smooth + self.detail_error(down, across, precision)
+
+    @cached_property
+    def _of_detail(self) -> "GridKernel":
+        assert self.detail is not None
+        return GridKernel(self.detail, self.steps)
 
     def variances_beyond(self, limits: Array) -> Array:
         """The variances of the value and the two slopes in the frequencies outside a box."""
@@ -163,13 +185,12 @@ def posterior_variances(kernel: GridKernel, sds: Array, precision: Array) -> Arr
     the value along an edge: the part that is too fine to be averaged away across it.
     """
     band = _FrequencyGrid(sds, np.inf)
-    power = kernel.spectrum(band.down, band.across)
     passed = band.areas * np.exp(-((band.down * sds[0]) ** 2) - (band.across * sds[1]) ** 2)
     weights = np.array([passed, passed * (band.down**2 + band.across**2)])
     fine = 1.25 ** (np.arange(40) + 0.5) / sds.mean()
     line = (kernel.spectrum(fine, 0 * fine) + kernel.spectrum(0 * fine, fine)) / 2
     on_edge = line / (1 + precision[:, None] * line) @ fine * np.log(1.25) / np.pi
-    return np.vstack([weights @ (power / (1 + precision[:, None] * power)).T, on_edge])
+    return np.vstack([weights @ kernel.error(band.down, band.across, precision).T, on_edge])
 
 
 def missed_by_lattice(
@@ -177,9 +198,9 @@ def missed_by_lattice(
 ) -> AverageError:
     """The covariance of an average over cells, less that of a sum over a lattice, by precision.
 
-    The sum has weights of `lattice_sds`, on nodes `spacing` cells apart.
+    The sum has weights of `lattice_sds`, on nodes `spacing` cells apart, and holds no detail.
     """
-    band = _FrequencyGrid(sds, np.pi)
+    band, detail = _FrequencyGrid(sds, np.pi), _detail_in_average(kernel, sds, precision)
     precision = precision[:, None, None]
     power = kernel.spectrum(*band.aliases)
     power = power / (1 + precision * power)
@@ -197,7 +218,29 @@ def missed_by_lattice(
         across_edge = across_edge[across_edge < np.pi]
         line = kernel.spectrum(*np.outer(np.eye(2)[axis], across_edge))
         edge.append(line / (1 + precision[:, 0] * line) @ across_edge * np.log(1.25) / np.pi)
-    return AverageError(on_cells - on_lattice, np.column_stack(edge))
+    return AverageError(on_cells - on_lattice + detail.inside, np.column_stack(edge) + detail.edge)
+
+
+def _detail_in_average(kernel: GridKernel, sds: Array, precision: Array) -> AverageError:
+    """What fine-scale detail adds to the error of an average, by precision.
+
+    Its slopes are averaged over whole cells, so none of its power is aliased. The variance of the
+    values along an edge takes all frequencies across the edge, and those that the weights pass
+    along it.
+    """
+    if kernel.detail is None:
+        return AverageError(np.zeros(1), np.zeros(1))
+    band = _FrequencyGrid(sds, np.pi)
+    gains = np.column_stack([np.ones(len(band.down)), band.across, band.down])
+    power = kernel.detail_error(band.down, band.across, precision)
+    inside = band.averaged(power[..., None, None] * (gains[:, :, None] * gains[:, None]))
+    edge = []
+    for along in (0, 1):
+        widths = np.where(np.arange(2) == along, sds, NARROWEST)
+        band = _FrequencyGrid(widths, np.pi)
+        passed = band.areas * np.exp(-(((band.down, band.across)[along] * sds[along]) ** 2))
+        edge.append(kernel.detail_error(band.down, band.across, precision) @ passed / passed.sum())
+    return AverageError(inside, np.column_stack(edge))
 
 
 def raster_error(kernel: GridKernel, noise: float, sds: Array) -> tuple[AverageError, Array]:

@@ -11,7 +11,7 @@ from geograd.gp.kernels.base import Kernel
 from geograd.gp.kernels.form import KernelForm
 from geograd.gp.kernels.matern import Matern
 
-__all__ = ["DEFAULT_FORM", "KERNELS", "Kernel", "KernelForm"]
+__all__ = ["DEFAULT_FORM", "KERNELS", "Kernel", "KernelForm", "Matern"]
 
 KERNELS: dict[str, type[Kernel]] = {kernel.name: kernel for kernel in (Matern,)}
 """By the name that a saved fit records."""

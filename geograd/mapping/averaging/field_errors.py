@@ -17,7 +17,7 @@ from geograd.common.cache import LruCache
 from geograd.common.threads import imap
 from geograd.geo.places import cells_of
 from geograd.gp.fields.field import Field
-from geograd.gp.fields.spectrum import GridKernel, posterior_variances
+from geograd.gp.fields.spectrum import posterior_variances
 from geograd.gp.numerics.interpolation import interpolator
 from geograd.gp.numerics.moments import roots
 from geograd.mapping.averaging.quadrature import Quadrature, QuadratureLattice
@@ -88,7 +88,10 @@ class FieldErrors:
     @cached_property
     def representatives(self) -> Representatives:
         """Components whose log sds are alike, by the spectrum, are covered greedily by one."""
-        density, kernels = self.field.density, [GridKernel(k) for k in self.field.kernels]
+        density, kernels = (
+            self.field.density,
+            [*map(self.field.on_grid, range(len(self.field.kernels)))],
+        )
         sds, probes = np.full(2, self.sd), density.probes[::8]
         each = [
             posterior_variances(k, sds, density.at(probes, i)[0]) for i, k in enumerate(kernels)

@@ -200,9 +200,7 @@ class Quadrature:
         """What the lattice misses of that covariance, given the density of data at each place."""
         # Rounded, so that quadratures share a table even where the cells vary a little in size.
         unit = 10 ** np.floor(np.log10(np.abs(self._steps).max()) - 2)
-        kernel = GridKernel.of(
-            self._lattice.field.kernels[component], np.rint(self._steps / unit) * unit
-        )
+        kernel = self._lattice.field.on_grid(component, np.rint(self._steps / unit) * unit)
         geometry = (
             tuple(float(f"{sd:.3g}") for sd in sds) for sds in (self._sds, self._lattice_sds)
         )

@@ -1,6 +1,7 @@
 """Which scales may be asked for, and the finest that the data resolve."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -12,7 +13,7 @@ from geograd.common.errors import GeogradError
 from geograd.fitting.analysis import Analysis
 from geograd.geo.places import Places
 from geograd.geo.units import SDS_PER_SCALE
-from geograd.gp.fields.spectrum import GridKernel, posterior_variances
+from geograd.gp.fields.spectrum import posterior_variances
 
 _UNRESOLVED = 0.2
 """The share of the gradient's variance that may stay unknown. Its error is under half its size."""
@@ -62,9 +63,11 @@ def is_auto(scale: Any) -> bool:
 def auto_scale(analysis: Analysis) -> float:
     """The finest scale at which the data explain four fifths of the gradient's variance.
 
-    Both variances come from the fitted spectra and the density of the data, and the rule must hold
-    at four sampled places in five. No map is made, so no sign is seen.
-    The result is at least `cell_width`.
+    There, fine-scale detail must also cause under a fifth of what stays unknown. Its size rests
+    mostly on its prior, and an interval that rested on that would be little more than a guess.
+    The variances come from the fitted spectra and the density of the data, and the rule must hold
+    at four sampled places in five. No map is made, so no sign is seen. The result is at least
+    `cell_width`.
     """
     cell = cell_width(analysis)
     share = _UnknownShare(analysis)
@@ -107,6 +110,7 @@ def _sides(analysis: Analysis) -> Array:
 class _UnknownShare:
     """The share of the variance of Z's averaged gradient that is unknown, as a function of scale.
 
+    If fine-scale detail has a larger share of that unknown part, it gives that share instead.
     The surfaces are independent, so each variance is a sum over them: that of the response's field,
     and each input's times its mean squared effect. For a raster alone it is that of X.
     """
@@ -121,10 +125,14 @@ class _UnknownShare:
 
     def __call__(self, scale: float) -> float:
         sds, prior, posterior = np.full(2, scale / SDS_PER_SCALE), np.zeros(1), np.zeros(1)
+        of_detail = np.zeros(1)
         for factor, kernel, precision in self._surfaces:
-            slopes = factor * posterior_variances(GridKernel(kernel), sds, np.r_[0, precision])[1]
+            slopes = factor * posterior_variances(kernel, sds, np.r_[0, precision])[1]
             prior, posterior = prior + slopes[0], posterior + slopes[1:]
-        return float(np.quantile(posterior / prior, _PLACES))
+            if kernel.detail is not None:
+                smooth = posterior_variances(replace(kernel, detail=None), sds, precision)[1]
+                of_detail = of_detail + slopes[1:] - factor * smooth
+        return float(np.quantile(np.maximum(posterior / prior, of_detail / posterior), _PLACES))
 
 
 def _squared_effect(analysis: Analysis, name: str, xy: Array) -> float:
