@@ -42,13 +42,8 @@ class PointMoments:
 
     def sampler(self, run: slice, variates: Variates, dtype: type) -> Callable[[slice], Array]:
         """Gives draws (3, places, draws) for any part of a run of the places."""
-        table, (members, normals) = self.table(run), variates
-        roots = moments.roots(moments.covariances(table))
-        factors = np.concatenate([moments.means(table), roots], axis=-1)
-        if self.transform is not None:
-            factors[:, :, 1:] = self.transform[run, None] @ factors[:, :, 1:]
-        # (components, 3, places, [M, L]), and the loadings as (columns, draws).
-        factors = np.ascontiguousarray(factors.transpose(1, 2, 0, 3), dtype)
+        members, normals = variates
+        factors: Array = np.ascontiguousarray(self._factors(run), dtype)
         loadings, components = np.hstack(list(self.loadings))[:, members], len(factors)
         trend = _trend(self.design[run], self.ensemble[members], dtype)
         if normals.ndim == 2:
@@ -74,6 +69,15 @@ class PointMoments:
             return draws
 
         return draw
+
+    def _factors(self, run: slice) -> Array:
+        """M and L side by side: (components, 3, places, columns + 3)."""
+        table = self.table(run)
+        roots = moments.roots(moments.covariances(table))
+        factors = np.concatenate([moments.means(table), roots], axis=-1)
+        if self.transform is not None:
+            factors[:, :, 1:] = self.transform[run, None] @ factors[:, :, 1:]
+        return factors.transpose(1, 2, 0, 3)
 
     def values(self) -> Iterator[tuple[Array, Array]]:
         """The value's mean and variance in each member, (places, members), a few MB at a time."""
