@@ -8,8 +8,8 @@ import pandas as pd
 
 from geograd.common.aliases import Array
 from geograd.common.errors import GeogradError
-from geograd.derived.ground import SampledGround, ground_draws, ground_of
 from geograd.derived.raw import holds_counts
+from geograd.derived.sampled import SampledPlaces, sampled_draws, sampled_places
 from geograd.derived.smoother import Smoother
 from geograd.families.links import IDENTITY, Link
 from geograd.fitting.analysis import Analysis
@@ -49,7 +49,7 @@ def curve(
 ) -> pd.DataFrame:
     level, values = check_level(level), None if values is None else _checked(values)
     _require_covariate(analysis)
-    values = np.linspace(*ground_of(analysis).limits, STEPS) if values is None else values
+    values = np.linspace(*sampled_places(analysis).limits, STEPS) if values is None else values
     table = curve_draws(analysis, values, link).table(level, analysis.attrs["covariate_name"])
     table.attrs = {**analysis.attrs, "link": int(link), "level": level}
     return table
@@ -78,14 +78,14 @@ def usual_draws(analysis: Analysis) -> CurveDraws:
     """What the sentences, the figure and the optimum read. Its values crowd where the data do."""
     _require_covariate(analysis)
     if analysis not in _USUAL:
-        _USUAL[analysis] = curve_draws(analysis, Smoother(ground_of(analysis).x).spaced(STEPS))
+        _USUAL[analysis] = curve_draws(analysis, Smoother(sampled_places(analysis).x).spaced(STEPS))
     return _USUAL[analysis]
 
 
 def curve_draws(analysis: Analysis, values: Array, linked: bool = False) -> CurveDraws:
     assert analysis.response is not None
-    surface, level = ground_draws(analysis)
-    ground, link = ground_of(analysis), IDENTITY if linked else analysis.family.link
+    surface, level = sampled_draws(analysis)
+    sampled, link = sampled_places(analysis), IDENTITY if linked else analysis.family.link
     trend, ensemble = analysis.trend, analysis.response.posterior.ensemble
     z, slope = np.tile(level, (len(values), 1)), np.zeros((len(values), len(ensemble)))
     nowhere = np.zeros((len(values), 2))
@@ -95,7 +95,7 @@ def curve_draws(analysis: Analysis, values: Array, linked: bool = False) -> Curv
         slope += term.effects(values, nowhere) @ coefficients
     with np.errstate(over="ignore", invalid="ignore"):
         partial, effect = link.response(z), link.derivative(z) * slope
-    response = _smoothed(ground, surface, _site_weights(analysis, len(ensemble)), link, values)
+    response = _smoothed(sampled, surface, _site_weights(analysis, len(ensemble)), link, values)
     if analysis.family.link is IDENTITY:
         response = response.clip(*_limits(analysis))
         # This curve goes on beyond the data, where only a count is sure to stay above 0.
@@ -135,7 +135,7 @@ def _site_weights(analysis: Analysis, members: int) -> Array:
     Each member gives each site an exponential weight, which all the rows at that site share. A
     pattern's cells are the study area itself, and not a sample of it.
     """
-    xy = ground_of(analysis).xy
+    xy = sampled_places(analysis).xy
     if analysis.family.is_pattern:
         return np.ones((len(xy), members))
     sites, site = np.unique(xy[:, 0] + 1j * xy[:, 1], return_inverse=True)
@@ -144,14 +144,14 @@ def _site_weights(analysis: Analysis, members: int) -> Array:
     return rng.standard_exponential((len(sites), members))[site]
 
 
-def _smoothed(ground: SampledGround, z: Array, weights: Array, link: Link, values: Array) -> Array:
+def _smoothed(sampled: SampledPlaces, z: Array, weights: Array, link: Link, values: Array) -> Array:
     """The smooth of Y on X in each member, and NaN outside the range of X."""
-    low, high = ground.limits
+    low, high = sampled.limits
     # A raster's cell differs a little from the surface at a site in it. Such a value is inside.
     slack = 0.01 * (high - low)
     inside = np.flatnonzero((values >= low - slack) & (values <= high + slack))
     y, smooth = link.response(z), np.full((len(values), z.shape[1]), np.nan)
-    smoother = Smoother(ground.x)
+    smoother = Smoother(sampled.x)
     for rows in np.array_split(inside, 1 + len(inside) // 500):
         smooth[rows] = smoother(values[rows], y, weights, link)
     return smooth

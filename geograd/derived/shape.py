@@ -13,7 +13,7 @@ from scipy import ndimage
 
 from geograd.common.aliases import Array
 from geograd.derived.curves import turning_points, usual_draws
-from geograd.derived.ground import ground_of
+from geograd.derived.sampled import sampled_places
 from geograd.fitting.analysis import Analysis
 from geograd.inference.posterior import CLEAR_EVIDENCE
 from geograd.quantities.summaries import quantiles
@@ -99,7 +99,8 @@ class Shape:
 
 def shape_of(analysis: Analysis) -> Shape:
     assert analysis.response is not None
-    posterior, draws, x = analysis.response.posterior, usual_draws(analysis), ground_of(analysis).x
+    posterior, draws = analysis.response.posterior, usual_draws(analysis)
+    x = sampled_places(analysis).x
     first, last = np.searchsorted(draws.values, np.quantile(x, [_TAIL, 1 - _TAIL]))
     read = slice(first, last + 1) if last - first > 2 else slice(None)
     values, found = draws.values[read], draws.response[read]
@@ -240,7 +241,8 @@ def _threshold(values: Array, curve: Array, pattern: Course) -> Course | None:
 
 def _variation(analysis: Analysis) -> tuple[float, float] | None:
     assert analysis.response is not None
-    posterior, trend, ground = analysis.response.posterior, analysis.trend, ground_of(analysis)
+    posterior, trend = analysis.response.posterior, analysis.trend
+    sampled = sampled_places(analysis)
     varying = [
         term.name
         for term in trend.terms
@@ -250,7 +252,7 @@ def _variation(analysis: Analysis) -> tuple[float, float] | None:
         return None
     # Each term's part of the effect: (sites, members).
     parts = {
-        term.name: term.effects(ground.x, ground.xy) @ posterior.ensemble.T[trend.span(term.name)]
+        term.name: term.effects(sampled.x, sampled.xy) @ posterior.ensemble.T[trend.span(term.name)]
         for term in trend.terms
     }
     whole, local = np.sum(list(parts.values()), 0), np.sum([parts[name] for name in varying], 0)

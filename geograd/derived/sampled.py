@@ -1,4 +1,4 @@
-"""Joint draws of Z over the sampled ground: the sites, or a pattern's surveyed area."""
+"""Joint draws of Z over the sampled area: the sites, or a pattern's surveyed area."""
 
 from dataclasses import dataclass, replace
 from weakref import WeakKeyDictionary
@@ -12,14 +12,14 @@ from geograd.geo.places import Places, cells_of
 from geograd.gp.fields.joint import joint_values
 from geograd.terms import COVARIATE_SURFACE
 
-# Larger ground is thinned to about this many places. A tenth of them fix a mean to 0.07 sd.
+# A larger sample is thinned to about this many places. A tenth of them fix a mean to 0.07 sd.
 _SITES, _CELLS = 2000, 5000
 
-_CACHE: WeakKeyDictionary[Analysis, "SampledGround"] = WeakKeyDictionary()
+_CACHE: WeakKeyDictionary[Analysis, "SampledPlaces"] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False)
-class SampledGround:
+class SampledPlaces:
     """Places of equal weight, at `xy` in the plane, with the covariate `x` as the fit took it."""
 
     places: Places
@@ -31,7 +31,7 @@ class SampledGround:
         return float(self.x.min()), float(self.x.max())
 
 
-def ground_of(analysis: Analysis) -> SampledGround:
+def sampled_places(analysis: Analysis) -> SampledPlaces:
     if analysis not in _CACHE:
         observed, rng = analysis.observed, np.random.default_rng(analysis.seed)
         assert analysis.covariate is not None and observed is not None
@@ -39,20 +39,20 @@ def ground_of(analysis: Analysis) -> SampledGround:
             rows = None if analysis.family.is_pattern else _site_rows(analysis, rng)
             places = _cells(analysis) if rows is None else Places(analysis.frame, observed.xy[rows])
             x = observed.as_measured(analysis.covariate.mean_and_variance(places)[0], rows)
-        _CACHE[analysis] = SampledGround(places, analysis.frame.to_plane(places.xy), x)
+        _CACHE[analysis] = SampledPlaces(places, analysis.frame.to_plane(places.xy), x)
     return _CACHE[analysis]
 
 
-def ground_draws(analysis: Analysis) -> tuple[Array, Array]:
+def sampled_draws(analysis: Analysis) -> tuple[Array, Array]:
     """Z (places, members), and each member's mean of all of it but the covariate's terms."""
     assert analysis.response is not None
-    ground, posterior = ground_of(analysis), analysis.response.posterior
-    fixed = analysis.response.adjustments.design(ground.places)
+    sampled, posterior = sampled_places(analysis), analysis.response.posterior
+    fixed = analysis.response.adjustments.design(sampled.places)
     with serial_blas:
-        rest = joint_values(posterior.field, ground.xy, np.random.default_rng(analysis.seed))
+        rest = joint_values(posterior.field, sampled.xy, np.random.default_rng(analysis.seed))
         rest += fixed @ posterior.ensemble[:, : fixed.shape[1]].T
         terms = (
-            posterior.trend.columns(COVARIATE_SURFACE, ground.x, ground.xy) @ posterior.ensemble.T
+            posterior.trend.columns(COVARIATE_SURFACE, sampled.x, sampled.xy) @ posterior.ensemble.T
         )
     return rest + terms, rest.mean(axis=0)
 
