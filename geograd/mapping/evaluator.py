@@ -108,21 +108,30 @@ class Evaluator:
 
         Unless `exact`, all components of a mixture may take the correlations of the central one.
         """
-        frame, rng, variates = self.analysis.frame, np.random.default_rng(seed), {}
+        frame, rng, names = self.analysis.frame, np.random.default_rng(seed), self._names
         distinct, which = np.unique(xy, axis=0, return_inverse=True)
+        unique = Places(frame, distinct)
+
+        def variates_of(name: str) -> Variates:
+            size = len(self.analysis.surfaces[name].posterior.normals)
+            members = rng.permutation(np.resize(rng.permutation(size), count))
+            normals = self.functional.joint_normals(name, unique, members, rng, exact)
+            return Variates(members, normals[which.ravel()])
+
+        shape, whole = (self.functional.parts, len(xy), count), None
         with serial_blas:
-            for name in self._names:
-                size = len(self.analysis.surfaces[name].posterior.normals)
-                members = rng.permutation(np.resize(rng.permutation(size), count))
-                places = Places(frame, distinct)
-                normals = self.functional.joint_normals(name, places, members, rng, exact)
-                variates[name] = Variates(members, normals[which.ravel()])
-            shape = self.functional.parts, len(xy), count
-            whole = None
-            for rows, moments in self.functional.moments(Places(frame, xy), self._names, {}):
+            variates = {name: variates_of(name) for name in names}
+            members = variates[names[0]].members
+            for rows, moments in self.functional.moments(Places(frame, xy), names, {}):
                 run, alone = slice(0, len(rows)), len(rows) == len(xy)
-                own = {n: v if alone else Variates(v[0], v[1][rows]) for n, v in variates.items()}
-                batch = _sampler(moments, run, own)(run)
+                own = (
+                    variates
+                    if alone
+                    else {n: Variates(m, e[rows]) for n, (m, e) in variates.items()}
+                )
+                # The normals take as much memory as the draws, so each is dropped once it is used.
+                draws = {name: moments.sampler(name, run, own.pop(name))(run) for name in names}
+                batch = moments.combined(draws, run, members)
                 if alone:
                     return self._quantities(batch)
                 whole = whole or self._missing(shape)
@@ -200,7 +209,7 @@ class Evaluator:
 def _sampler(
     moments: Moments, run: slice, variates: Mapping[str, Variates]
 ) -> Callable[[slice], ModelDraws]:
-    """Gives draws of all the surfaces for any part of a run. The response, if any, comes first."""
+    """Gives shared draws of all surfaces for any part of a run. Any response comes first."""
     samplers = {name: moments.sampler(name, run, variates[name]) for name in variates}
     members, normals = next(iter(variates.values()))
 
