@@ -10,10 +10,10 @@ from scipy import optimize
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
-from geograd.checks.left_out import TILE, LeftOut, spread_of
 from geograd.common.aliases import Array
 from geograd.gp.kernels.matern import Matern
 from geograd.gp.numerics.partition import partition
+from geograd.inference.left_out import TILE, LeftOut, spread_of
 
 _RESOLVED = 1.0
 """The most that a decay may be, times the distance between neighbouring sites. Their correlation

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import special
 from scipy.spatial import KDTree
 
-from geograd.checks.left_out import LeftOut
 from geograd.common.aliases import Array
+from geograd.inference.left_out import LeftOut
 
 _NEIGHBOURS, _SPILL = 32, 0.15
 """A wild value can give its nearest neighbours errors like its own, and others about this share."""
@@ -34,7 +34,8 @@ def find_outliers(left_out: LeftOut, size: float) -> Outliers:
     parts = [Outliers(np.empty(0, np.intp), np.empty(0), np.empty(0))]
     for remaining in reversed(range(1 if data.family.resists_outliers else _ROUNDS)):
         surprise = left_out.predictive.surprise()
-        centre, spread = (0.0, 1.0) if data.family.is_discrete else _centre_and_spread(surprise)
+        has_steps = data.family.is_discrete or data.family.has_exact_zeros
+        centre, spread = (0.0, 1.0) if has_steps else _centre_and_spread(surprise)
         distance = np.abs(surprise - centre) / spread
         far = np.flatnonzero(distance > limit)
         if not len(far):

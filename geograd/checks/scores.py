@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from geograd.checks.left_out import LeftOut
 from geograd.common.aliases import Array
 from geograd.families.likelihood import cavity
 from geograd.gp.numerics import moments
 from geograd.inference.engine import infer
 from geograd.inference.ensemble import Run
+from geograd.inference.left_out import LeftOut
 from geograd.inference.nonspatial import regress, without_spatial_terms
 from geograd.inference.problem import Problem
 

@@ -12,7 +12,6 @@ import pandas as pd
 from scipy import special, stats
 
 from geograd.checks.dispersion import excess_variance
-from geograd.checks.left_out import LeftOut
 from geograd.checks.outcome import Fault
 from geograd.checks.outliers import Outliers
 from geograd.common.aliases import Array
@@ -22,6 +21,7 @@ from geograd.families.base import Predictive
 from geograd.families.likelihood import cavity
 from geograd.families.negbin import NegativeBinomial
 from geograd.families.zeros import HOLD_ZEROS
+from geograd.inference.left_out import LeftOut
 
 SIZE = 0.005
 """How often each of the tests fails a true model. There are about ten."""
@@ -76,7 +76,7 @@ def of_the_family(
     sentence = (
         f"{len(outliers.rows):,} {'values are outliers' if many else 'value is an outlier'}, far "
         f"from what the other sites predict: "
-        f"{listed_rows(labels[outliers.rows], left_out.observed[outliers.rows])}."
+        f"{listed_rows(labels[outliers.rows], left_out.observed.values[outliers.rows])}."
     )
     if faults or family.resists_outliers:
         return faults, [sentence + " The fit discounts outliers." * family.resists_outliers]
@@ -88,7 +88,7 @@ def of_the_family(
 
 def _on_another_scale(left_out: LeftOut) -> list[Fault]:
     """Would the logarithms be predicted better than the values, or the reverse?"""
-    family, observed = left_out.problem.data.family, left_out.observed
+    family, observed = left_out.problem.data.family, left_out.observed.values
     if not {"logs", "no logs"} & set(family.remedies) or observed.min() < 0:
         return []
     zeros, whole = int(np.sum(observed == 0)), bool((observed == np.rint(observed)).all())
@@ -116,7 +116,7 @@ def _on_another_scale(left_out: LeftOut) -> list[Fault]:
 
 def _heap_of_zeros(left_out: LeftOut) -> list[Fault]:
     """For errors of the wrong shape, where to discount outliers would leave only zeros."""
-    family, observed = left_out.problem.data.family, left_out.observed
+    family, observed = left_out.problem.data.family, left_out.observed.values
     zeros = int(np.sum(observed == 0))
     if "logs" not in family.remedies or observed.min() < 0 or zeros < _HEAP * len(observed):
         return []

@@ -8,7 +8,6 @@ import pandas as pd
 from scipy import special
 
 from geograd.checks import curvature, symptoms
-from geograd.checks.left_out import LeftOut
 from geograd.checks.outcome import ModelCheck, advice_of
 from geograd.checks.outliers import find_outliers
 from geograd.checks.pattern import Pattern, check_pattern
@@ -22,6 +21,7 @@ from geograd.fitting.analysis import Analysis
 from geograd.fitting.observations import Regressors, distinct_rows, pattern_cells
 from geograd.geo.places import Places
 from geograd.gp.solvers.dense import DENSE_SITES
+from geograd.inference.left_out import LeftOut
 from geograd.inference.problem import Problem
 from geograd.inference.quadrature import NormalPrior
 
@@ -75,10 +75,10 @@ def _of_pattern(analysis: Analysis, quick: bool) -> ModelCheck:
 
 def _of_sites(analysis: Analysis, blocks: int | None) -> ModelCheck:
     observed, seed = analysis.observed, analysis.seed
-    assert analysis.response is not None and observed is not None and observed.values is not None
+    assert analysis.response is not None and observed is not None and observed.response is not None
     (problem, used), posterior = _problem(analysis), analysis.response.posterior
     data, rng = problem.data, np.random.default_rng(seed)
-    count, values = len(data.sites), observed.values[used]
+    count, response = len(data.sites), observed.response.only(used)
     if blocks is not None and blocks > count // 2:
         raise GeogradError(
             f"{count} sites cannot fill {blocks} blocks. Ask for {count // 2} or fewer."
@@ -86,12 +86,9 @@ def _of_sites(analysis: Analysis, blocks: int | None) -> ModelCheck:
 
     def predictives(forecasts: tuple[HeldOut, HeldOut], held: Array) -> list[Predictive]:
         family = data.family
-        return [
-            family.predictive(family, values[held], data.weights[held], *model)
-            for model in forecasts
-        ]
+        return [family.predictive(family, response.only(held), *model) for model in forecasts]
 
-    left_out = LeftOut.of(problem, values)
+    left_out = LeftOut.of(problem, response)
     held, scheme = np.ones(count, bool), "leave-one-out cross-validation"
     if count > DENSE_SITES:
         held = rng.permutation(count) < min(count // 8, 1000)
@@ -118,6 +115,8 @@ def _of_sites(analysis: Analysis, blocks: int | None) -> ModelCheck:
         spatial, plain = predictives(_by_blocks(problem, blocks, seed), held)
     scores = _scores({"spatial": spatial, "non-spatial": plain}, rng)
     residuals = special.ndtri(spatial.levels(rng))
+    if analysis.metadata.family_choice is None and "family=" in "".join(advice_of(faults)):
+        remarks.insert(0, 'Or let family="auto" (--family auto) pick the one that predicts best.')
     far = outliers.rows
     return ModelCheck(
         scheme,
@@ -126,7 +125,7 @@ def _of_sites(analysis: Analysis, blocks: int | None) -> ModelCheck:
         None,
         not faults,
         (_comparison(scores), *(fault.sentence for fault in faults), *remarks),
-        _layer(analysis, used[far], values[far], *outliers[1:]).set_axis(labels[far]),
+        _layer(analysis, used[far], response.values[far], *outliers[1:]).set_axis(labels[far]),
         advice_of(faults),
         curved,
         blocks,

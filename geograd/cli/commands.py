@@ -17,7 +17,15 @@ from geograd.cli.running import running
 from geograd.common.errors import GeogradWarning
 
 _RESULTS = ["--output", "--overwrite", "--compression"]
-_RESPONSE = ["--response", "--family", "--trials", "--exposure", "--window", "--window-layer"]
+_RESPONSE = [
+    "--response",
+    "--family",
+    "--trials",
+    "--exposure",
+    "--censored",
+    "--window",
+    "--window-layer",
+]
 _RASTER = ["--band", "--nodata", "--raster-crs", "--height-unit", "--terrain-rgb", "--continuous"]
 _COVARIATE = [f"--covariate{part}" for part in ("", "-points", "-layer", "-x", "-y")]
 _ADJUST = ["--adjust", "--adjust-covariate", "--adjust-layer", "--categorical"]

@@ -147,7 +147,7 @@ def _composed(name: str) -> str:
 
 def _files() -> dict[str, bytes]:
     """The plugin as QGIS gets it: with this version, its families, and this Python to run it."""
-    from geograd.families import FAMILIES
+    from geograd.families import AUTO, FAMILIES
 
     files = {
         each.name: each.read_bytes()
@@ -155,8 +155,10 @@ def _files() -> dict[str, bytes]:
         if each.name.endswith((".py", ".svg", ".txt"))
     }
     files["metadata.txt"] += f"version={__version__}\n".encode()
-    titles = {name: family.title for name, family in FAMILIES.items()}
-    files["families.json"] = json.dumps(titles).encode()
+    titles = [(name, family.title) for name, family in FAMILIES.items()]
+    # QGIS models store a choice by its number, so later families come after this one.
+    titles.insert(9, (AUTO, "Whichever predicts best"))
+    files["families.json"] = json.dumps(dict(titles)).encode()
     # Left unresolved: following a virtual environment's link would lead out of it.
     files["interpreter.txt"] = os.fsencode(sys.executable)
     return dict(sorted(files.items()))

@@ -30,9 +30,9 @@ class _Families(click.Choice):
 
     @property
     def choices(self) -> tuple[str, ...]:  # type: ignore[override]
-        from geograd.families import FAMILIES
+        from geograd.families import AUTO, FAMILIES
 
-        return tuple(FAMILIES)
+        return (*FAMILIES, AUTO)
 
 
 class _Meaning(click.Choice):
@@ -106,14 +106,23 @@ _OPTIONS = {
     ),
     "--family": _takes(
         None,
-        "By default lgcp with no response, probit for two values, and otherwise gaussian.",
+        "By default lgcp with no response, probit for two values, and otherwise gaussian. "
+        "auto picks the one that predicts best.",
         type=_Families(),
     ),
     "--trials": _takes("COLUMN", "For --family binomial: how many were tried at each point."),
+    "--censored": _takes(
+        "[COLUMN]",
+        "Some values are only limits: those that this column marks as true, < or >, or with no "
+        "column, cells such as <0.5.",
+        is_flag=False,
+        flag_value="",
+        callback=lambda context, option, column: column == "" or column,
+    ),
     "--exposure": _takes(
         "COLUMN|RASTER",
-        "Make the maps per unit of this: for counts a column of plot areas or hours, and for a "
-        "pattern a raster of survey effort.",
+        "Make the maps per unit of this: for counts or amounts a column of plot areas or hours, "
+        "and for a pattern a raster of survey effort.",
     ),
     "--window": _takes("FILE", "Polygons of the surveyed area. They also mask the maps."),
     "--window-layer": _takes("NAME", "The layer of the window's file."),

@@ -53,6 +53,7 @@ _MODEL = (
     "ranges",
     "anisotropy",
     "detail",
+    "censored",
     "resolution",
     "method",
     "seed",

@@ -20,7 +20,8 @@ def listed_rows(labels: pd.Index, values: Array, totals: Array | None = None) ->
     parts = []
     for i, label in enumerate(labels[:_SHOWN].tolist()):
         row = f"row {label + 1} (index {label})" if counted else f"row {label!r}"
-        parts.append(f"{row} has {values[i]:g}" + ("" if totals is None else f" of {totals[i]:g}"))
+        value = values[i] if isinstance(values[i], str) else f"{values[i]:g}"
+        parts.append(f"{row} has {value}" + ("" if totals is None else f" of {totals[i]:g}"))
     rest = len(labels) - _SHOWN
     return ", ".join(parts) + (f", and there are {rest:,} more" if rest > 0 else "")
 

@@ -11,6 +11,9 @@ from scipy import special
 from geograd.common.aliases import Array
 from geograd.common.errors import GeogradError
 
+POSITIVE_ENDINGS = ("_df", "_size", "_dispersion")
+"""Of the names of the families' parameters that are above 0."""
+
 
 @dataclass(frozen=True)
 class Prior:
@@ -80,8 +83,10 @@ def check_parameter(name: str, value: Any) -> float:
         raise GeogradError(
             f"{name} must be above 1, not {number:g}: a rougher surface has no gradient."
         )
+    if name.endswith("_power") and not 1 < number < 2:
+        raise GeogradError(f"{name} must lie between 1 and 2, not {number:g}.")
     if (
-        name.startswith(("sigma2", "phi", "range")) or name.endswith(("_df", "_size"))
+        name.startswith(("sigma2", "phi", "range")) or name.endswith(POSITIVE_ENDINGS)
     ) and number <= 0:
         raise GeogradError(f"{name} must be above 0, not {number:g}.")
     if name.endswith("_share") and not 0 <= number <= 1:

@@ -17,6 +17,7 @@ from geograd.common.threads import imap, serial_blas
 from geograd.derived.curves import optimum
 from geograd.derived.shape import Shape, shape_of
 from geograd.fitting.analysis import Analysis
+from geograd.fitting.family_choice import choose_family
 from geograd.fitting.parameters import summary_table
 from geograd.fitting.pipeline import fit_response
 from geograd.fitting.sizes import ZEROS_REMEDY, lacks_zeros
@@ -141,6 +142,7 @@ def fit_groups(study: Study, by: str, fewest: int, check: Check | None = None) -
         study = replace(study, notes=(*study.notes, sentence))
         warn(sentence)
 
+    study = choose_family(study, list(subsets.values()))
     fits, reviews, shared = {}, {}, replace(study, sites=next(iter(subsets.values()), sites))
     with task(f"Fitting each {by}", len(subsets)) as advance:
         results = share_out(_attempt, (shared, check), list(subsets.values()))

@@ -2,17 +2,20 @@
 
 import geopandas as gpd
 
+from geograd.families.response import CENSORING_SIGNS
 from geograd.fitting.analysis import Analysis
 
 
 def used_points(analysis: Analysis) -> gpd.GeoDataFrame:
-    """The points that were fitted, with any response, trials or exposure."""
+    """The points that were fitted, with any response, trials, exposure or censoring."""
     assert analysis.observed is not None
     xy, values = analysis.observed.xy, analysis.observed.values
     columns = {} if values is None else {analysis.attrs["response_name"]: values.copy()}
     if analysis.observed.sizes is not None:
         name = analysis.attrs[f"{analysis.family.size_keyword}_name"]
         columns.setdefault(name, analysis.observed.sizes.copy())
+    if (response := analysis.observed.response) and response.censored is not None:
+        columns.setdefault("censored", CENSORING_SIGNS[response.censored])
     return gpd.GeoDataFrame(columns, geometry=gpd.points_from_xy(*xy.T), crs=analysis.frame.crs)
 
 

@@ -46,6 +46,8 @@ class Family(ABC):
     """Whether the data are the points themselves, counted in cells."""
     is_discrete: ClassVar[bool] = False
     """Whether the values are whole numbers."""
+    has_exact_zeros: ClassVar[bool] = False
+    """Whether 0 has a probability, though the other values have a density."""
     has_classes: ClassVar[bool] = False
     """Whether the values are two classes, which may be written as words."""
     is_normal: ClassVar[bool] = False
@@ -109,7 +111,7 @@ class Family(ABC):
         rate = response.values.sum() / response.weights.sum()
         return float(self.link.linked(np.maximum(rate, 1e-300))), 5.0, 2.5
 
-    def priors(self, scale: float, least_noise: float) -> dict[str, Prior | float]:
+    def priors(self, response: Response, least_noise: float) -> dict[str, Prior | float]:
         """A default prior for each of `parameters`."""
         return {}
 

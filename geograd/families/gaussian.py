@@ -14,6 +14,9 @@ from geograd.families.links import IDENTITY, Link
 from geograd.families.response import Response
 from geograd.gp.solvers.base import JITTER
 
+LEAST_NOISE = 1e-7
+"""Under EP, as a share of the field's variance. With less, a cavity is lost in rounding."""
+
 
 class NormalPredictive(Predictive):
     @property
@@ -27,14 +30,18 @@ class NormalPredictive(Predictive):
     def cdf(self, value: Array) -> Array:
         return special.ndtr((value - self.mean) / self.sd)
 
-    def surprise(self) -> Array:
+    @property
+    def _standardised(self) -> Array:
         return (self.observed - self.mean) / self.sd
 
+    def surprise(self) -> Array:
+        return self._standardised
+
     def log_score(self) -> Array:
-        return self.surprise() ** 2 / 2 + np.log(self.sd * np.sqrt(2 * np.pi))
+        return self._standardised**2 / 2 + np.log(self.sd * np.sqrt(2 * np.pi))
 
     def crps(self, rng: np.random.Generator) -> Array:
-        z = self.surprise()
+        z = self._standardised
         return self.sd * (
             z * special.erf(z / 2**0.5) + (2**0.5 * np.exp(-z * z / 2) - 1) / np.pi**0.5
         )
@@ -85,8 +92,8 @@ class Gaussian(Family):
         width = 10 * self.scale(response.values)
         return float(response.values.mean()), width, width
 
-    def priors(self, scale: float, least_noise: float) -> dict[str, Prior | float]:
-        return {"tau2": variance_prior(scale / 2, least_noise)}
+    def priors(self, response: Response, least_noise: float) -> dict[str, Prior | float]:
+        return {"tau2": variance_prior(self.scale(response.values) / 2, least_noise)}
 
 
 class NormalLikelihood(Likelihood):

@@ -16,7 +16,7 @@ from geograd.families.zeros import HOLD_ZEROS
 _ROBUST = 'put the logarithms in a column of their own and try family="student" on that.'
 
 
-class _LognormalPredictive(NormalPredictive):
+class LognormalPredictive(NormalPredictive):
     """Scores are on the scale of the data, and so can be set beside those of other families."""
 
     @property
@@ -25,16 +25,17 @@ class _LognormalPredictive(NormalPredictive):
         return np.exp(self.mean)
 
     def cdf(self, value: Array) -> Array:
-        return super().cdf(np.log(value))
+        return super().cdf(np.log(np.maximum(value, 1e-300)))
 
-    def surprise(self) -> Array:
+    @property
+    def _standardised(self) -> Array:
         return (np.log(self.observed) - self.mean) / self.sd
 
     def log_score(self) -> Array:
         return super().log_score() + np.log(self.observed)
 
     def crps(self, rng: np.random.Generator) -> Array:
-        z, sd = self.surprise(), self.sd
+        z, sd = self._standardised, self.sd
         tails = special.ndtr(z - sd) - special.ndtr(-sd / 2**0.5)
         return self.observed * special.erf(z / 2**0.5) - 2 * np.exp(self.mean + sd**2 / 2) * tails
 
@@ -44,7 +45,7 @@ class Lognormal(Gaussian):
     link = LOG
     title = "Positive measured response"
     method = "The response was modelled as lognormal, with a log median equal to"
-    predictive = _LognormalPredictive
+    predictive = LognormalPredictive
     remedies: ClassVar[Mapping[str, Remedy]] = {
         "no logs": Remedy('Try family="gaussian".', 'family="gaussian"'),
         "tails": Remedy(f"To discount wild values, {_ROBUST}", 'family="student"'),

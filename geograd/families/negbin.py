@@ -49,7 +49,7 @@ class NegativeBinomial(Poisson):
     def with_scatter(self, parameters: Values, variance: float) -> Values:
         return {**parameters, "negbin_size": 1 / np.expm1(max(variance, 1e-9))}
 
-    def priors(self, scale: float, least_noise: float) -> dict[str, Prior | float]:
+    def priors(self, response: Response, least_noise: float) -> dict[str, Prior | float]:
         """The added scatter is exponential, and so shrinks towards Poisson counts."""
 
         def log_density(size: Array) -> Array:

@@ -2,13 +2,16 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import ClassVar, Protocol
 
 import numpy as np
 from scipy import special
 
 from geograd.common.aliases import Array
+from geograd.families.likelihood import Likelihood
 from geograd.families.links import Link
+from geograd.families.response import Response
 
 Values = Mapping[str, float]
 """A value for each parameter of a model, by name."""
@@ -28,6 +31,8 @@ class Law(Protocol):
     link: ClassVar[Link]
     is_discrete: ClassVar[bool]
 
+    def likelihood(self, response: Response, parameters: Values) -> Likelihood: ...
+
     def draw(
         self, z: Array, sizes: Array, parameters: Values, rng: np.random.Generator
     ) -> Array: ...
@@ -37,17 +42,29 @@ class Law(Protocol):
 
 @dataclass(frozen=True)
 class Predictive:
-    """The law of each `observed` value, where Z is normal with `mean` and `variance`.
+    """The distribution of each value of `response`, where Z is normal with `mean` and `variance`.
 
     It averages the family over Z. A family that has closed forms gives them in a subclass.
     """
 
     family: Law
-    observed: Array
-    sizes: Array
+    response: Response
     mean: Array
     variance: Array
     parameters: Values
+
+    @property
+    def observed(self) -> Array:
+        return self.response.values
+
+    @property
+    def sizes(self) -> Array:
+        return self.response.weights
+
+    @cached_property
+    def _quadrature(self) -> tuple[Array, Array]:
+        """Nodes and weights for the mean over a standard normal."""
+        return _NODES, _WEIGHTS
 
     def _z(self, nodes: Array) -> Array:
         # Past 30, exp(Z) is too large for a count.
@@ -60,9 +77,10 @@ class Predictive:
 
     def cdf(self, value: Array) -> Array:
         """The probability of `value` or less."""
-        z, sizes = self._z(_NODES), self.sizes[:, None]
-        return self.family.cdf(value[:, None], z, sizes, self.parameters) @ _WEIGHTS
+        (nodes, weights), sizes = self._quadrature, self.sizes[:, None]
+        return self.family.cdf(value[:, None], self._z(nodes), sizes, self.parameters) @ weights
 
+    @cached_property
     def _step(self) -> tuple[Array, Array]:
         """The probabilities of less than each observed value, and of that or less."""
         upper = self.cdf(self.observed)
@@ -70,12 +88,12 @@ class Predictive:
 
     def levels(self, rng: np.random.Generator) -> Array:
         """The probability integral transform: uniform under the model, steps being spread out."""
-        lower, upper = self._step()
+        lower, upper = self._step
         return (lower + rng.random(len(upper)) * (upper - lower)).clip(_LEAST, 1 - _LEAST)
 
     def surprise(self) -> Array:
         """How far out each value lies, in normal sds. A whole number has the benefit of doubt."""
-        lower, upper = self._step()
+        lower, upper = self._step
         return special.ndtri(np.clip(0.5, lower, np.maximum(lower, upper)).clip(_LEAST, 1 - _LEAST))
 
     def residuals(self, levels: Array) -> Array:
@@ -87,6 +105,10 @@ class Predictive:
         step = 1.0 if self.family.is_discrete else 1e-5 * (np.abs(self.observed) + 1e-5)
         mass = self.cdf(self.observed) - self.cdf(self.observed - step)
         return -np.log(np.maximum(mass, _LEAST) / step)
+
+    def rounded_log_score(self, lower: Array, upper: Array) -> Array:
+        """Minus the log of the probability of a value above `lower` and up to `upper`."""
+        return -np.log(np.maximum(self.cdf(upper) - self.cdf(lower), _LEAST))
 
     def _draws(self, rng: np.random.Generator) -> Array:
         return self.family.draw(self._z(_EVEN), self.sizes[:, None], self.parameters, rng)

@@ -6,6 +6,9 @@ import numpy as np
 
 from geograd.common.aliases import Array
 
+CENSORING_SIGNS = np.array(["=", ">", "<"])
+"""Indexed by `Response.censored`, it gives the signs that users read and write."""
+
 
 @dataclass(frozen=True, eq=False)
 class Response:
@@ -19,10 +22,13 @@ class Response:
         What was measured or counted.
     sizes
         The trials or the exposure behind each value.
+    censored
+        -1 where the true value is below the one given, 1 where it is above, and else 0.
     """
 
     values: Array
     sizes: Array | None = None
+    censored: Array | None = None
 
     @property
     def columns(self) -> dict[str, Array]:

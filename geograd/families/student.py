@@ -15,13 +15,11 @@ from scipy import special
 from geograd.common.aliases import Array
 from geograd.common.priors import Prior
 from geograd.families.base import Predictive, Remedy, Values
-from geograd.families.gaussian import Gaussian
+from geograd.families.gaussian import LEAST_NOISE, Gaussian
 from geograd.families.likelihood import Likelihood, PseudoData, Solved, cavity
 from geograd.families.propagation import EPLikelihood, SiteUpdate, Stopping, from_tilted
 from geograd.families.response import Response
 
-_LEAST_NOISE = 1e-7
-"""As a share of the field's variance. With less, a cavity is lost in rounding."""
 _WINSOR_LIMIT = 3.0
 """For first guesses, values are clipped to this many half-widths of the central 80%."""
 _LEAST_DF, _TYPICAL_DF, _LOG_SD_DF = 2.0, 5.0, 1.2
@@ -38,7 +36,7 @@ class _StudentPredictive(Predictive):
         """The normal laws that are mixed: their weights, sds, and the value's place in each."""
         noise = max(self.parameters["tau2"], 1e-300)
         farthest = np.max((value - self.mean) ** 2 / (self.variance + noise))
-        farthest *= np.max(1 + self.variance / noise).clip(max=1 / _LEAST_NOISE)
+        farthest *= np.max(1 + self.variance / noise).clip(max=1 / LEAST_NOISE)
         multipliers, log_weights = _multipliers(self.parameters["student_df"], farthest)
         sd = np.sqrt(self.variance + noise / multipliers[:, None])
         return log_weights[:, None], sd, (value - self.mean) / sd
@@ -68,7 +66,7 @@ class Student(Gaussian):
     effort = 8.0
 
     def likelihood(self, response: Response, parameters: Values) -> Likelihood:
-        noise = max(parameters["tau2"], _LEAST_NOISE * parameters["sigma2"])
+        noise = max(parameters["tau2"], LEAST_NOISE * parameters["sigma2"])
         return _StudentLikelihood(response.values, noise, parameters["student_df"])
 
     def draw(self, z: Array, sizes: Array, parameters: Values, rng: np.random.Generator) -> Array:
@@ -86,13 +84,13 @@ class Student(Gaussian):
     def coefficient_priors(self, response: Response) -> tuple[float, float, float]:
         return super().coefficient_priors(Response(_winsorised(response.values)))
 
-    def priors(self, scale: float, least_noise: float) -> dict[str, Prior | float]:
+    def priors(self, response: Response, least_noise: float) -> dict[str, Prior | float]:
         def log_density(freedom: Array) -> Array:
             logarithm = np.log(np.maximum(freedom - _LEAST_DF, 1e-300) / (_TYPICAL_DF - _LEAST_DF))
             return -((logarithm / _LOG_SD_DF) ** 2) / 2 - logarithm
 
         freedom = Prior(log_density, _LEAST_DF, np.inf, _TYPICAL_DF)
-        return super().priors(scale, least_noise) | {"student_df": freedom}
+        return super().priors(response, least_noise) | {"student_df": freedom}
 
 
 class _StudentLikelihood(EPLikelihood):

@@ -40,6 +40,7 @@ def fit(
     ranges: int | str = "auto",
     anisotropy: bool | str = "auto",
     detail: bool | str = "auto",
+    censored: str | bool | None = None,
 ) -> Fit:
     """Fit a response at points against a covariate.
 
@@ -60,7 +61,8 @@ def fit(
         By default "lgcp" with no response, "probit" for two values, and else "gaussian". For
         measurements there are also "lognormal" (positive and skewed; Y is the median) and "student"
         (with wild values). For counts there are "poisson", "negbin" (overdispersed) and "binomial"
-        (successes out of `trials`).
+        (successes out of `trials`). "tweedie" is for amounts with true zeros. "auto" picks the
+        family that predicts held-out sites best, and `Fit.family` is the one picked.
     window : polygon, GeoSeries or GeoDataFrame, optional
         The surveyed area of a pattern, and the mask of the maps. A bare polygon is in the CRS
         of `points`.
@@ -87,8 +89,8 @@ def fit(
     trials : str, optional
         For "binomial", the column that says how many were tried at each site.
     exposure : str or xarray.DataArray, optional
-        For "poisson" and "negbin", a column of plot areas or hours. For a pattern, a raster of
-        survey effort. Maps are per unit of it.
+        For "poisson", "negbin" and "tweedie", a column of plot areas or hours. For a pattern, a
+        raster of survey effort. Maps are per unit of it.
     ranges : {"auto", 1, 2, 3}
         How many sizes of patch `w_y` has: it is a sum of that many processes. "auto" keeps those
         that the data support, and like `effect` means the paper's model under MCMC or with priors
@@ -100,6 +102,10 @@ def fit(
         Whether the model has spatial variation finer than the sites can resolve. It widens the
         intervals of all that is averaged, and leaves maps at a point alone. "auto" is True, except
         with ``ranges=1``, under MCMC, or once `priors` names a parameter of the response.
+    censored : str or True, optional
+        For "gaussian" and "lognormal", the values that are only limits: a true/false column that
+        marks those below their limit, a column of ``<`` and ``>`` signs, or True to read cells
+        such as ``<0.5`` and ``>100``. The response holds the limit.
 
     Returns
     -------

@@ -32,6 +32,7 @@ class FitArguments:
     ranges: Any = "auto"
     anisotropy: Any = "auto"
     detail: Any = "auto"
+    censored: Any = None
     predictors: Mapping[str, Any] | None = None
     kernel: str = DEFAULT_FORM.base.name
     check_grid: GridCheck | None = None

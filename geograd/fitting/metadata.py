@@ -40,6 +40,8 @@ class Metadata:
     solver: str | None = None
     decisions: str | None = None
     """The verdict on each optional part of the model, as JSON. See `Decision`."""
+    family_choice: str | None = None
+    """What ``family="auto"`` picked, and why."""
     shown_response_name: str | None = None
     shown_response_units: str | None = None
     shown_covariate_name: str | None = None

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from geograd.common.errors import GeogradError, note
-from geograd.common.priors import check_parameter
+from geograd.common.priors import POSITIVE_ENDINGS, check_parameter
 from geograd.families import Family
 from geograd.fitting.arguments import FitArguments
 from geograd.fitting.detail import DETAIL_PARAMETERS, check_detail
@@ -143,7 +143,12 @@ def _prior(name: str, value: Any) -> Any:
             f"The prior of {name} allows values from {low:g} to {high:g}, which it cannot all "
             "take. A share lies from 0 to 1, and a variance or a range above 0."
         )
-    is_positive = name.startswith(("sigma2", "phi", "tau2")) or name.endswith(("_df", "_size"))
+    if name.endswith("_power") and not 1 <= low < high <= 2:
+        raise GeogradError(
+            f"{name} lies between 1 and 2, but its prior does not. Use one that does, such as "
+            "scipy.stats.uniform(1.1, 0.8)."
+        )
+    is_positive = name.startswith(("sigma2", "phi", "tau2")) or name.endswith(POSITIVE_ENDINGS)
     if is_positive and value.support()[0] < 0:
         if value.sf(0) < 1e-6:
             raise GeogradError(f"{name} is positive, but its prior is not. Give another.")

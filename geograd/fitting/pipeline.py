@@ -7,6 +7,7 @@ from geograd.common.threads import serial_blas
 from geograd.fitting import cautions, provenance
 from geograd.fitting.analysis import Analysis
 from geograd.fitting.arguments import FitArguments
+from geograd.fitting.family_choice import choose_family
 from geograd.fitting.input_surfaces import fit_input, fit_inputs
 from geograd.fitting.observations import Regressors, pattern_cells
 from geograd.fitting.options import Options
@@ -23,6 +24,7 @@ from geograd.terms import COVARIATE_SURFACE
 
 def fit(arguments: FitArguments) -> Analysis:
     study = prepare(arguments)
+    study = choose_family(study, [study.sites])
     return fit_response(study, study.sites)
 
 

@@ -42,6 +42,7 @@ def of_response(study: Study, sample: Sample, posterior: Posterior) -> Metadata:
     sized = {} if per is None else {str(family.size_keyword): str(per)}
     options = study.options.as_json(
         **sized,
+        **({"censored": study.censored} if study.censored else {}),
         response=None if sites.column is None else name,
         covariate=None if study.covariate is None else name_of(study.covariate),
         family=family.name,
@@ -61,6 +62,7 @@ def of_response(study: Study, sample: Sample, posterior: Posterior) -> Metadata:
         trials_name=sized.get("trials"),
         exposure_name=sized.get("exposure"),
         response_class=sites.classes[1] if sites.classes else None,
+        family_choice=study.family_choice,
         covariate_sd=None if x is None else float(x.std()),
     )
     return with_model(metadata, posterior)

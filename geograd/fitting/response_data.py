@@ -10,6 +10,7 @@ from geograd.common.errors import note
 from geograd.families.response import Response
 from geograd.fitting.adjustments import Adjustments
 from geograd.fitting.analysis import Observed
+from geograd.fitting.censoring import signs_at
 from geograd.fitting.observations import Regressors, RegressorValues, without_copies
 from geograd.fitting.repeats import about_repeats
 from geograd.fitting.sizes import sizes_at
@@ -59,7 +60,7 @@ def response_data(study: Study, sites: Sites) -> Sample:
     require_varied(adjustments, sites, places, study.covariate, fitted)
     measured = _measured_covariate(study, sites)
     regressors = regressors.with_measured(measured)
-    response = Response(sites.values, sizes_at(sites, study.sizes))
+    response = Response(sites.values, sizes_at(sites, study.sizes), signs_at(sites))
     data = regressors.data(study.family, frame.to_plane(sites.xy), response)
     data = without_copies(data, str(sites.column), study.options.priors.get("tau2") == 0)
     return Sample(sites, response, regressors, data, adjustments, study.survey, measured)

@@ -43,6 +43,12 @@ def chooses_its_form(study: Study) -> bool:
 def check_priors(study: Study) -> None:
     """Refuse a prior on a parameter that the model lacks, before anything is fitted."""
     options, inputs = study.options, list(study.sources)
+    of_response = set(options.priors) - set(covariate_parameters(study.adjustments["covariate"]))
+    if of_response and len(study.candidates) > 1:
+        raise GeogradError(
+            f'family="auto" cannot take a prior on {min(of_response)}, whose scale depends on the '
+            "family. Fit without it, and then give the prior with the family that was picked."
+        )
     names = coefficient_names("response", study.adjustments["response"].labels, inputs)
     names += parameter_labels("response", study.family, _response_form(study)).values()
     names += term_parameters(inputs)

@@ -11,7 +11,7 @@ import xarray as xr
 
 from geograd.common.aliases import Array
 from geograd.common.errors import GeogradError, note, warn
-from geograd.families import Family, as_family, default_family
+from geograd.families import AUTO, Family
 from geograd.fitting.adjustments import Adjustments, by_surface
 from geograd.fitting.arguments import FitArguments, GridCheck
 from geograd.fitting.directions import check_directions
@@ -21,6 +21,7 @@ from geograd.fitting.options import Options
 from geograd.fitting.positions import check_positions
 from geograd.fitting.predictors import predictor_rasters
 from geograd.fitting.repeats import Rounding, find_rounding
+from geograd.fitting.response_sites import sites_and_families
 from geograd.fitting.sizes import checked_sites, size_column
 from geograd.fitting.sources import located, with_columns, with_values
 from geograd.fitting.surfaces import Surface
@@ -79,6 +80,11 @@ class Study:
     """Further input surfaces."""
     shares_rows: bool = False
     """Whether the covariate is a column of the response's own points."""
+    censored: Any = None
+    """The keyword of that name. The sites carry the signs."""
+    candidates: tuple[Family, ...] = ()
+    """Under ``family="auto"``, until one is picked. `family` is meanwhile the first."""
+    family_choice: str | None = None
     surfaces: Mapping[str, Surface] = field(default_factory=dict)
     cells: PatternCells | None = None
     notes: tuple[str, ...] = ()
@@ -94,7 +100,6 @@ class Study:
 def line_up(arguments: FitArguments, options: Options) -> Study:
     points, response, covariate = arguments.points, arguments.response, arguments.covariate
     window, exposure = arguments.window, arguments.exposure
-    family = _named_family(arguments.family, response)
     layer = as_layer(points, "points")
     _check_count(len(layer), options.method)
     raster = as_raster(covariate) if isinstance(covariate, xr.DataArray) else None
@@ -102,8 +107,8 @@ def line_up(arguments: FitArguments, options: Options) -> Study:
     if raster is not None and full_turn(crs):
         raster = raster.facing(as_points(layer, None, crs).xy[:, 0])
     near = None if raster is None else raster.grid.bounds
-    sites = as_points(layer, response, crs, near, classes=family is None or family.has_classes)
-    family = family or default_family(sites.values is not None, sites.binary)
+    sites, families = sites_and_families(arguments, layer, crs, near)
+    family = families[0]
     sizes = size_column(family, arguments.trials, exposure)
     if isinstance(window, shapely.Geometry):
         window = gpd.GeoSeries([window], crs=layer.crs)
@@ -158,6 +163,8 @@ def line_up(arguments: FitArguments, options: Options) -> Study:
         rounding,
         predictors,
         isinstance(covariate, str),
+        censored=arguments.censored,
+        candidates=families if arguments.family == AUTO else (),
     )
 
 
@@ -241,22 +248,6 @@ def require_size(grid: Grid) -> Grid:
             f"{MOST_CELLS:.0e}. Use a coarser resolution, which is in metres, or a smaller area."
         )
     return grid
-
-
-def _named_family(name: Any, response: Any) -> Family | None:
-    if name is None:
-        return None
-    family = as_family(name)
-    if family.is_pattern and response is not None:
-        raise GeogradError(
-            f'family="{family.name}" models the points themselves. Leave out the response, or use '
-            'family="poisson" for counts at sites.'
-        )
-    if not family.is_pattern and response is None:
-        raise GeogradError(
-            f'family="{family.name}" needs a response: name the column that holds it.'
-        )
-    return family
 
 
 def _check_count(count: int, method: str) -> None:

@@ -20,6 +20,8 @@ _LESSER = re.compile(
     r"low(er)?|small(er)?|short|less|few|poor|none|nil|zero|n\.?d\.?|missing|missed|vacant|empty"
     r"|off|neg|fail(ed|ure)?|(not|no|non)[ _-].+|nein|non|nee|nej|nie|não|нет|ausente|无|否"
 )
+NON_DETECT = r"(?i)[a-z. ]*[<>≤≥]|(n\.?d|b\.?d\.?l?|b?lo[dq]|no[tn]?[ -]?detect(ed)?|trace)\.?$"
+"""The start of a cell that stands for a value beyond a limit of detection."""
 # The letters of a column's name that a shapefile keeps.
 _SHAPEFILE_NAME = 10
 
@@ -118,6 +120,12 @@ def _parsed(frame: pd.DataFrame, name: Hashable) -> tuple[Array, pd.Series]:
 
 def _refuse_words(frame: pd.DataFrame, name: Hashable, words: pd.Series) -> None:
     bad = words.dropna()
+    if len(limits := bad[bad.str.match(NON_DETECT)]):
+        raise GeogradError(
+            f"Column {name!r} must hold numbers, but row {limits.index[0] + 1} of {len(frame):,} "
+            f"has {limits.iloc[0]!r}. Keep values beyond a limit of detection: for a response, "
+            "write them with their limit, as in '<0.5', and give censored=True (--censored)."
+        )
     if len(bad):
         raise GeogradError(
             f"Column {name!r} must hold numbers, but row {bad.index[0] + 1} of {len(frame):,} has "

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import optimize
 
 from geograd.common.aliases import Array
+from geograd.common.priors import Prior
 from geograd.families.likelihood import PseudoData
 from geograd.gp.kernels import Kernel
 from geograd.gp.solvers.base import Observations
@@ -95,4 +96,9 @@ def _likeliest(data: Data, z: Array, values: dict[str, float]) -> dict[str, floa
         return -float(likelihood.log(z[some]).sum())
 
     bounds = [(-8.0, 3.0)] * len(names)  # Without the field the noise can only be heavier.
+    for name, prior in data.family.priors(data.response, 0.0).items():
+        if isinstance(prior, Prior) and np.isfinite(prior.high):
+            bounds[names.index(name)] = tuple(
+                np.log([prior.low, prior.high] / np.array(values[name]))
+            )
     return at(optimize.minimize(misfit, np.zeros(len(names)), bounds=bounds, tol=1e-5).x)

@@ -152,7 +152,7 @@ class Problem:
     def parameters(self) -> Parameters:
         data = self.data
         priors = self.form.priors(self.scale * data.family.field_sd, data.extent) | {"tau2": 0.0}
-        priors |= data.family.priors(self.scale, data.least_noise)
+        priors |= data.family.priors(data.response, data.least_noise)
         priors = self._overridden(priors)
         for term in self.terms if self.samples_hyperparameters else ():
             priors |= self._term_priors(term)

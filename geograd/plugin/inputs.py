@@ -145,7 +145,7 @@ class Switch(Input):
 
     def arguments(self, run: Run) -> list[str]:
         on = run.value("Boolean", self.name)
-        return [f"--{self.name.lower()}"] if on else list(self.otherwise)
+        return [self.flag or f"--{self.name.lower()}"] if on else list(self.otherwise)
 
 
 @dataclass

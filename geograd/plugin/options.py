@@ -41,10 +41,11 @@ _EFFECTS = {
 _RESPONSE = ColumnInput("FIELD", "Response field", "--response")
 _BY = ColumnInput("BY", "Fit each group in this field, such as species")
 _TRIALS = ColumnInput("TRIALS", "Field of the number tried, for successes")
-_EXPOSURE = ColumnInput("EXPOSURE", "Field of plot areas or hours, for counts")
+_EXPOSURE = ColumnInput("EXPOSURE", "Field of plot areas or hours, for counts or amounts")
+_CENSORED = ColumnInput("CENSORED", "Field that marks values beyond a limit of detection")
 _ADJUST_FIELDS = ColumnInput("ADJUST_FIELDS", "Allow for these fields", "--adjust", several=True)
 _COVARIATE = Text("COVARIATE", "Covariate field, in place of a raster")
-_POINT_COLUMNS = (_RESPONSE, _BY, _TRIALS, _EXPOSURE, _ADJUST_FIELDS)
+_POINT_COLUMNS = (_RESPONSE, _BY, _TRIALS, _EXPOSURE, _CENSORED, _ADJUST_FIELDS)
 
 _SCALE = Text("SCALE", "Scale: a width in metres, or auto")
 _DIRECTION = Text("DIRECTION", "Direction: uphill, a compass name or a bearing", default="uphill")
@@ -118,6 +119,8 @@ ANALYSIS_ADVANCED: list[Input] = [
     OtherRaster(
         "EXPOSURE_RASTER", "Raster of survey effort, for a pattern", "--exposure", "exposure"
     ),
+    Switch("CENSORED_CELLS", "The response has cells such as <0.5", "--censored"),
+    _CENSORED,
     Text("WHERE", "Keep only the points that match this SQL"),
     Number("MIN_POINTS", "Skip groups with fewer points than", default=20, whole=True),
     _COVARIATE,

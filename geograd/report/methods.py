@@ -33,6 +33,12 @@ def methods(results: Results) -> list[str]:
     """The sentences of the paragraph."""
     attrs, first = results.attrs, next(iter(results.fits.values()))
     sentences = _model(results)
+    if "family_choice" in attrs:
+        sentences.append(attrs["family_choice"].replace('family="auto"', "An automatic choice"))
+    if first.observed and first.observed.response and first.observed.response.censored is not None:
+        sentences.append(
+            "A censored value entered the likelihood as the probability of lying beyond its limit."
+        )
     if "trials_name" in attrs:
         sentences.append(f"The numbers tried were those of {attrs['trials_name']}.")
     if "exposure_name" in attrs:

@@ -42,6 +42,8 @@ _MEANINGS = {
     "phi_b": "decay of the effect's correlation, per {d}",
     "student_df": "degrees of freedom of the noise: the fewer, the heavier its tails",
     "negbin_size": "size of the negative binomial: the smaller, the more the counts scatter",
+    "tweedie_power": "power of the mean in the variance: 1 is like counts, 2 like gamma amounts",
+    "tweedie_dispersion": "variance of an amount whose mean is 1",
     "expected_points": "number of points the fit expects",
 }
 

@@ -19,6 +19,7 @@ from geograd.geo.grid import Grid
 from geograd.geo.points import locations
 from geograd.geo.window import as_window
 from geograd.gp.fields.realisations import draw_at
+from geograd.simulation.censoring import censor, checked_limits
 from geograd.simulation.detail import detail_defaults, split_scatter
 from geograd.simulation.effects import TrueEffect, effect_defaults, slope_kernel
 from geograd.simulation.effort import effort_at, site_sizes
@@ -45,6 +46,7 @@ def simulate(
     seed: int = 0,
     effect: str | None = None,
     detail: bool | str = "auto",
+    censored: float | tuple[float | None, float | None] | None = None,
     **parameters: float,
 ) -> Simulation:
     """Simulate a covariate, a response and their true gradients.
@@ -58,7 +60,8 @@ def simulate(
     points : int, GeoDataFrame or GeoSeries, optional
         The number of random sites, 200 by default, or the sites themselves (without
         `resolution` only). Leave it out for ``"lgcp"``, where the intensity decides.
-    family : {"gaussian", "probit", "poisson", "lgcp", "lognormal", "student", "negbin", "binomial"}
+    family : str
+        Any that `fit` takes, but "auto".
     window : (west, south, east, north), polygon, GeoSeries or GeoDataFrame, optional
         By default the bounds of the given sites, or else ``(0, 0, 10, 10)``.
     resolution : float, optional
@@ -79,6 +82,9 @@ def simulate(
         Adds fine-scale detail to the data, and not to the true values. It has ``range_detail`` (a
         twentieth of the window's longer side), and ``detail_share`` (0.5) of the scatter or, in a
         family with none, ``sigma2_detail`` (0.25). Giving one of those adds it too.
+    censored : number or (lower, upper), optional
+        For ``"gaussian"`` and ``"lognormal"``: a limit of detection, or two limits, of which one
+        may be None. A value beyond one is given as that limit, with its sign in ``censored``.
     **parameters : float
         ``alpha0`` (0), ``sigma2_x`` (1), ``phi_x`` (10.5 over the window's longer side), ``nu_x``
         (1.5), ``tau2_x`` (0), ``beta0`` (0), ``beta1`` (0.5), ``sigma2_y``, ``phi_y`` and ``nu_y``
@@ -86,7 +92,8 @@ def simulate(
         ``sigma2_y2`` (1) or ``phi_y2`` (a quarter of ``phi_y``) adds a field of a longer range, and
         ``sigma2_y3`` or ``phi_y3`` a third. ``ratio_y`` (2) or ``bearing_y`` (0) stretches all.
         ``"lognormal"`` has ``tau2`` (0) on the log scale, ``"student"`` has ``tau2`` (0.1) and
-        ``student_df`` (4), and ``"negbin"`` has ``negbin_size`` (3).
+        ``student_df`` (4), and ``"negbin"`` has ``negbin_size`` (3). ``"tweedie"`` has
+        ``tweedie_power`` (1.5) and ``tweedie_dispersion`` (2).
 
     Examples
     --------
@@ -99,6 +106,7 @@ def simulate(
     kind = as_family(family)
     _check_options(points, kind, resolution, seed)
     require_keywords(kind, trials=trials, exposure=exposure)
+    limits = None if censored is None else checked_limits(kind, censored)
     sites = points if isinstance(points, gpd.GeoDataFrame | gpd.GeoSeries) else None
     count = len(sites) if sites is not None else int(200 if points is None else points)
     given = exposure if trials is None else trials
@@ -146,6 +154,8 @@ def simulate(
         geometry=gpd.points_from_xy(*xy.T, crs=area.crs),
         index=None if sites is None else sites.index,
     )
+    if limits is not None:
+        table = table.assign(**censor(table["response"].values, *limits))
     fixed = MappingProxyType(values)
     return Simulation(
         kind.name,

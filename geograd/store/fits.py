@@ -14,7 +14,7 @@ from geograd.common.aliases import Array, PathLike
 from geograd.common.atomic_files import atomic_file, check_file
 from geograd.common.errors import GeogradError
 from geograd.common.version import __version__
-from geograd.families import as_family
+from geograd.families import as_family, with_censoring
 from geograd.families.response import Response
 from geograd.fitting.adjustments import Adjustments, by_surface
 from geograd.fitting.analysis import Analysis, Observed
@@ -161,6 +161,7 @@ def _read(file: Any, path: Path, covariate: Any, adjust: Mapping[str, Any]) -> A
     grid, notes = grid_from(record["grid"]), tuple(record["notes"])
     attrs, points, support = record["attrs"], get(file, "points"), None
     family = as_family(attrs["family"])
+    family = with_censoring(family) if "censored" in columns else family
     if not family.is_pattern:
         support = Support.over(frame, grid, points, surface, record.get("supported"))
     measured = get(file, "measured") if "measured" in file.variables else None

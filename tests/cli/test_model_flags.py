@@ -115,6 +115,8 @@ def test_every_keyword_of_fit_has_a_flag():
         ("--anisotropy --ranges 3", {"anisotropy": True, "ranges": 3, "effect": "auto"}),
         ("--anisotropy False --effect both", {"anisotropy": False, "effect": "both"}),
         ("--family binomial --trials year", {"family": "binomial", "trials": "year"}),
+        ("--censored --family auto", {"censored": True, "family": "auto"}),
+        ("--censored year --family tweedie", {"censored": "year", "family": "tweedie"}),
     ],
 )
 def test_words_become_the_values_that_fit_takes(keywords, flags, expected):

@@ -72,7 +72,9 @@ def test_draws_and_predictions_follow_the_law(name):
 
     z = np.linspace(-5, 5, 2001)[:, None]
     weights = special.softmax(stats.norm.logpdf(z[:, 0], 0.4, 0.5))
-    predictive = family.predictive(family, values, sizes, np.full(3, 0.4), np.full(3, 0.25), KNOWN)
+    predictive = family.predictive(
+        family, Response(values, sizes), np.full(3, 0.4), np.full(3, 0.25), KNOWN
+    )
     mixed = weights @ LAWS[name](z, 6, KNOWN).cdf(values)
     np.testing.assert_allclose(predictive.cdf(values), mixed, atol=1e-3)
     density = weights @ np.exp(log_density(name, values, z, 6, KNOWN))
@@ -81,7 +83,7 @@ def test_draws_and_predictions_follow_the_law(name):
 
 def test_the_lognormal_crps_is_its_integral():
     family, grid = FAMILIES["lognormal"], np.linspace(1e-6, 300, 300_001)
-    predictive = family.predictive(family, np.array([2.5]), np.ones(1), np.ones(1), 0.3, KNOWN)
+    predictive = family.predictive(family, Response(np.array([2.5])), np.ones(1), 0.3, KNOWN)
     law = stats.lognorm(0.4**0.5, scale=np.e)
     known = np.trapezoid((law.cdf(grid) - (grid >= 2.5)) ** 2, grid)
     assert predictive.crps(None) == pytest.approx(known, rel=1e-3)

@@ -173,7 +173,7 @@ def test_every_flag_has_an_input(session, name):
 
 def test_every_family_is_offered_and_the_first_keep_their_numbers(session):
     offered = [title.rpartition("(")[2][:-1] for title in session("every_input")["families"][1:]]
-    assert offered == list(FAMILIES)
+    assert offered == [*FAMILIES, "auto"]
     assert offered[:4] == ["lgcp", "gaussian", "probit", "poisson"]
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from geograd.common.aliases import Array
 from geograd.families.base import Predictive
 from geograd.families.likelihood import PseudoData, cavity
+from geograd.families.response import Response
 from geograd.gp.numerics.partition import partition
 from geograd.gp.solvers.dense import DENSE_SITES, DenseSolver
 from geograd.inference.latent import LatentModel
@@ -27,15 +28,15 @@ _MOST_TILES = 100
 class LeftOut:
     """The sites of `tiles`, under a problem whose parameters are all fixed.
 
-    `observed` has the values of all the problem's sites, as the user gave them.
+    `observed` has the response at all the problem's sites, as the user gave them.
     """
 
     problem: Problem
-    observed: Array
+    observed: Response
     tiles: list[Array]
 
     @classmethod
-    def of(cls, problem: Problem, observed: Array) -> "LeftOut":
+    def of(cls, problem: Problem, observed: Response) -> "LeftOut":
         """Every site, or beyond about 10,000 a spread of the tiles."""
         tiles = tiles_of(problem.data)
         return cls(problem, observed, spread_of(tiles, _MOST_TILES))
@@ -81,7 +82,7 @@ class LeftOut:
         data, rows = self.problem.data, self.rows
         mean, variance = cavity(self.sites)
         return data.family.predictive(
-            data.family, self.observed[rows], data.weights[rows], mean, variance, self.theta.values
+            data.family, self.observed.only(rows), mean, variance, self.theta.values
         )
 
 
