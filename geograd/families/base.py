@@ -62,7 +62,7 @@ class Family(ABC):
     resists_outliers: ClassVar[bool] = False
     """Whether the fit discounts outliers, so that they are no fault."""
 
-    effort: ClassVar[float] = 4.0
+    factorisations: ClassVar[float] = 4.0
     """About how many factorisations one approximation of the likelihood takes. Plans the work."""
     field_sd: ClassVar[float] = 1.5
     """The prior mean of the field's sd, in units of `scale`."""
@@ -95,8 +95,8 @@ class Family(ABC):
         """The values as the likelihood takes them."""
         return values
 
-    def tamed(self, values: Array) -> Array:
-        """The working values, with any that the fit will discount drawn in. For first guesses."""
+    def winsorised(self, values: Array) -> Array:
+        """The working values, with any that the fit will discount clipped. For starting values."""
         return values
 
     def scale(self, values: Array) -> float:

@@ -96,5 +96,5 @@ class _BinomialLikelihood(ConcaveLikelihood):
         """Always by EP: with few trials, Laplace's approximation would shrink the field."""
         return EPLikelihood.approximate(self, condition, start, final)
 
-    def restated(self, sites: PseudoData) -> PseudoData:
+    def updated_sites(self, sites: PseudoData) -> PseudoData:
         return sites  # The family has no parameters.

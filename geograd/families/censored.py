@@ -78,7 +78,7 @@ class CensoredGaussian(Gaussian):
             'Correct any that are mistakes, or try family="lognormal".', 'family="lognormal"'
         ),
     }
-    effort = 8.0
+    factorisations = 8.0
 
     def likelihood(self, response: Response, parameters: Values) -> Likelihood:
         noise = max(parameters["tau2"], LEAST_NOISE * parameters["sigma2"])

@@ -67,7 +67,7 @@ class Gaussian(Family):
             'family="student"',
         ),
     }
-    effort = 1.5
+    factorisations = 1.5
 
     def likelihood(self, response: Response, parameters: Values) -> Likelihood:
         return NormalLikelihood(response.values, parameters["tau2"] + JITTER * parameters["sigma2"])

@@ -68,7 +68,7 @@ class Likelihood(Protocol):
         nearby parameters. `final` asks for site parameters that are fit to predict from.
         """
 
-    def restated(self, sites: PseudoData) -> PseudoData:
+    def updated_sites(self, sites: PseudoData) -> PseudoData:
         """Site parameters from other values of the family's parameters, updated for these."""
         return sites
 

@@ -25,7 +25,7 @@ class NegativeBinomial(Poisson):
     method = "The counts were modelled as negative binomial, with a log mean equal to"
     parameters: ClassVar[Values] = {"negbin_size": 3.0}
     remedies: ClassVar[Mapping[str, Remedy]] = {"wide": Poisson.remedies["wide"]}
-    effort = 5.0
+    factorisations = 5.0
 
     def likelihood(self, response: Response, parameters: Values) -> Likelihood:
         return _NegativeBinomialLikelihood(

@@ -103,7 +103,7 @@ class PoissonLikelihood(ConcaveLikelihood):
         """Only a rise overshoots an exponential, and far below the mean level it does no harm."""
         return np.minimum(proposed, np.maximum(z, self._level - 3) + MAX_STEP)
 
-    def restated(self, sites: PseudoData) -> PseudoData:
+    def updated_sites(self, sites: PseudoData) -> PseudoData:
         return sites  # The family has no parameters.
 
     def approximate(

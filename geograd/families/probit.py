@@ -44,7 +44,7 @@ class Probit(Family):
     units = "probability"
     is_discrete = has_classes = True
     predictive: ClassVar[type[Predictive]] = _BinaryPredictive
-    effort = 12.0
+    factorisations = 12.0
     field_sd = 1.0  # An sd of 1 already takes a probability from 2% to 98%.
 
     def likelihood(self, response: Response, parameters: Values) -> Likelihood:
@@ -91,7 +91,7 @@ class ProbitLikelihood(EPLikelihood):
     def initial_sites(self, condition: Callable[[Array], Solved]) -> tuple[Array, Array]:
         return np.full(len(self._sign), 0.5), self._sign
 
-    def restated(self, sites: PseudoData) -> PseudoData:
+    def updated_sites(self, sites: PseudoData) -> PseudoData:
         return sites  # The family has no parameters.
 
     def match_moments(self, sites: PseudoData) -> SiteUpdate:

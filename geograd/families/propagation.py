@@ -54,7 +54,7 @@ class EPLikelihood(Likelihood):
     def match_moments(self, sites: PseudoData) -> SiteUpdate:
         """One undamped update of every site."""
 
-    def restated(self, sites: PseudoData) -> PseudoData:
+    def updated_sites(self, sites: PseudoData) -> PseudoData:
         if np.ndim(sites.variance) == 0:
             return sites
         precision, natural, _ = self.match_moments(sites)
@@ -68,7 +68,9 @@ class EPLikelihood(Likelihood):
         Sites that carry the same information overshoot together, and two neighbours that disagree
         can take turns at being the outlier. So a site is damped further each time it turns back.
         """
-        precision, natural = self.restated(start)[:2] if start else self.initial_sites(condition)
+        precision, natural = (
+            self.updated_sites(start)[:2] if start else self.initial_sites(condition)
+        )
         tolerance, sweeps = self.final if final else self.exploring
         # Beyond 2,000 sites the tolerance is per site, or large fits would be held to far more.
         tolerance *= max(1, len(natural) / 2000)

@@ -21,7 +21,7 @@ from geograd.families.propagation import EPLikelihood, SiteUpdate, Stopping, fro
 from geograd.families.response import Response
 
 _WINSOR_LIMIT = 3.0
-"""For first guesses, values are clipped to this many half-widths of the central 80%."""
+"""For starting values, values are clipped to this many half-widths of the central 80%."""
 _LEAST_DF, _TYPICAL_DF, _LOG_SD_DF = 2.0, 5.0, 1.2
 """Above the least, the degrees of freedom are log-normal: 95% of the prior lies from 2.3 to 34.
 With no floor a few wild values drive them towards 1, and every interval is then too wide."""
@@ -63,7 +63,7 @@ class Student(Gaussian):
     predictive = _StudentPredictive
     remedies: ClassVar[Mapping[str, Remedy]] = {"logs": Gaussian.remedies["logs"]}
     resists_outliers = True
-    effort = 8.0
+    factorisations = 8.0
 
     def likelihood(self, response: Response, parameters: Values) -> Likelihood:
         noise = max(parameters["tau2"], LEAST_NOISE * parameters["sigma2"])
@@ -75,7 +75,7 @@ class Student(Gaussian):
     def cdf(self, value: Array, z: Array, sizes: Array, parameters: Values) -> Array:
         return special.stdtr(parameters["student_df"], (value - z) / np.sqrt(parameters["tau2"]))
 
-    def tamed(self, values: Array) -> Array:
+    def winsorised(self, values: Array) -> Array:
         return _winsorised(values)
 
     def scale(self, values: Array) -> float:

@@ -98,7 +98,7 @@ class Tweedie(Family):
     remedies: ClassVar[Mapping[str, Remedy]] = {
         "outliers": Remedy("Correct any that are mistakes. A few very large amounts are common.")
     }
-    effort = 5.0
+    factorisations = 5.0
 
     def likelihood(self, response: Response, parameters: Values) -> Likelihood:
         return _TweedieLikelihood(response, parameters)

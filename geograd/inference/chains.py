@@ -159,7 +159,7 @@ class LatentChain:
     def _approximate(self, theta: Array) -> _Gaussian:
         values = self._parameters.theta(theta)
         likelihood = self._model.likelihood(values)
-        pseudo = likelihood.restated(self._pseudo)
+        pseudo = likelihood.updated_sites(self._pseudo)
         joint, natural = self._model.joint(values, pseudo.precision), pseudo.natural
         u, z = joint.coefficients(natural), joint.mean(natural)
         w = joint.process.solve(joint.less_offset(natural)) - u @ joint.kriged_columns

@@ -125,7 +125,7 @@ class LatentModel:
         self.offset, self.columns = self.regression.standardised(problem.design(self.data))
         self.lattice = solver.lattice if isinstance(solver, BandedSolver) else None
         self.solver_name = "dense" if self.lattice is None else "lattice"
-        self.cost = self.data.family.effort * solver.cost
+        self.cost = self.data.family.factorisations * solver.cost
         self.scored: tuple[str, ...] = ("tau2",) if self.data.family.is_normal else ()
 
     def for_problem(self, problem: Problem) -> "LatentModel":

@@ -72,7 +72,7 @@ def _noise(model: LatentModel, scale: float, theta: Theta) -> float:
     So a curve's many columns count only as far as its prior frees them.
     """
     regression, data = model.regression, model.data
-    columns, target = model.columns, data.family.tamed(data.values) - model.offset
+    columns, target = model.columns, data.family.winsorised(data.values) - model.offset
     gram, penalty = columns.T @ columns, regression.precision(theta.values)[0]
     penalty[: regression.plain] = 0
     noise = scale**2

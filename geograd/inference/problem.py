@@ -207,7 +207,7 @@ class Problem:
         if "tau2" in data.family.parameters:
             plain = self._plain_columns()
             columns = np.column_stack([data.fixed[:, :1], plain - plain.mean(axis=0)])
-            values = data.family.tamed(data.values)
+            values = data.family.winsorised(data.values)
             residuals = values - columns @ np.linalg.lstsq(columns, values)[0]
             variance, shares = max(residuals.var(), 1e-10 * self.scale**2), [0.003, 0.3, 0.9]
         guesses = [
