@@ -28,7 +28,7 @@ def exactly() -> Iterator[None]:
         data = problem.data
         if data.family.is_normal:
             return first_fit(problem, advance)
-        return find_mode(problem, LatentModel(problem, DenseSolver(data.sites)), advance)
+        return find_mode(problem, LatentModel(problem, DenseSolver(data.places)), advance)
 
     with ExitStack() as stack:
         for module in ("gp.fields.kriging", "gp.solvers.vecchia", "inference.solver_choice"):

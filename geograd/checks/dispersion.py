@@ -14,6 +14,7 @@ from geograd.common.aliases import Array
 from geograd.gp.kernels.matern import Matern
 from geograd.gp.numerics.partition import partition
 from geograd.inference.left_out import TILE, LeftOut, spread_of
+from geograd.inference.random_effects import covariance_of
 
 _RESOLVED = 1.0
 """The most that a decay may be, times the distance between neighbouring sites. Their correlation
@@ -39,7 +40,10 @@ def excess_variance(left_out: LeftOut, trend: Array) -> float | None:
     members = np.array([group[: min(map(len, groups))] for group in groups])
     rows, precision = left_out.rows[members], sites.precision[members]
     distance = np.array([cdist(tile, tile) for tile in xy[rows]])
-    tiles = _Tiles(sites.natural[members] / precision - trend[rows], 1 / precision)
+    shared = np.zeros(distance.shape)
+    for each, tile in zip(shared, rows, strict=True):
+        each += covariance_of(left_out.problem.data.only(tile).random, left_out.theta.values)
+    tiles = _Tiles(sites.natural[members] / precision - trend[rows], 1 / precision, shared)
 
     def misfit(logs: Array) -> float:
         variance, decay, *nugget = np.exp(logs)
@@ -67,10 +71,13 @@ def excess_variance(left_out: LeftOut, trend: Array) -> float | None:
 
 
 class _Tiles:
-    """Independent tiles of normal values (tile, site), each with a level of its own."""
+    """Independent tiles of normal values (tile, site), each with a level of its own.
 
-    def __init__(self, values: Array, noise: Array) -> None:
-        count, size = values.shape
+    `shared` (tile, site, site) is the covariance that random effects give them.
+    """
+
+    def __init__(self, values: Array, noise: Array, shared: Array) -> None:
+        (count, size), self._shared = values.shape, shared
         # With the values as a last row, the Cholesky factor holds them whitened.
         self._bordered, self._noise = np.zeros((count, size + 1, size + 1)), noise
         self._bordered[:, -1, :-1], self._bordered[:, -1, -1] = values, 1e30
@@ -78,7 +85,7 @@ class _Tiles:
     def misfit(self, covariance: Array, nugget: float) -> float:
         """Minus the log likelihood. The levels have a variance of 1, which is wide for Z."""
         each = np.arange(self._noise.shape[1])
-        self._bordered[:, :-1, :-1] = covariance + 1
+        self._bordered[:, :-1, :-1] = covariance + self._shared + 1
         self._bordered[:, each, each] += self._noise + nugget + 1e-8
         factor = np.linalg.cholesky(self._bordered)
         return float(np.log(factor[:, each, each]).sum() + (factor[:, -1, :-1] ** 2).sum() / 2)

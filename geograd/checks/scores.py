@@ -7,13 +7,16 @@ from typing import NamedTuple
 import numpy as np
 
 from geograd.common.aliases import Array
-from geograd.families.likelihood import cavity
+from geograd.families.likelihood import LEAST_PRECISION, cavity
 from geograd.gp.numerics import moments
 from geograd.inference.engine import infer
 from geograd.inference.ensemble import Run
+from geograd.inference.latent import Joint, LatentModel
 from geograd.inference.left_out import LeftOut
-from geograd.inference.nonspatial import regress, without_spatial_terms
+from geograd.inference.nonspatial import NoProcess, regress, without_spatial_terms
+from geograd.inference.parameters import Theta
 from geograd.inference.problem import Problem
+from geograd.inference.solver_choice import first_fit
 
 
 class HeldOut(NamedTuple):
@@ -32,6 +35,8 @@ def leave_one_out(left_out: LeftOut) -> tuple[HeldOut, HeldOut]:
 
 def hold_out(problem: Problem, held: Array, seed: int) -> tuple[HeldOut, HeldOut]:
     """The same at the sites where `held` is true, given all the rest."""
+    if problem.data.random:
+        return _with_random_effects(problem, held)
     data, rest = problem.data.only(held), replace(problem, data=problem.data.only(~held))
     posterior, design = infer(rest, Run("auto", seed, 0, "the other sites")), problem.design(data)
     table = posterior.field.moments(data.sites)[:, 0]
@@ -46,3 +51,47 @@ def hold_out(problem: Problem, held: Array, seed: int) -> tuple[HeldOut, HeldOut
     return spatial, HeldOut(
         offset + columns @ joint.coefficients(pseudo_data.natural), spread, values
     )
+
+
+def _with_random_effects(problem: Problem, held: Array) -> tuple[HeldOut, HeldOut]:
+    """The held rows stay in the model, and are given no weight.
+
+    So their intercepts are known as well as the other rows allow, and a new level has its prior.
+    """
+    fit, plain = first_fit(problem, lambda: None), without_spatial_terms(problem)
+    assert isinstance(fit.model, LatentModel)
+    values = regress(replace(plain, data=plain.data.only(~held)))[2]
+    without_field = LatentModel(plain, NoProcess(plain.data.places))
+    return (
+        _predicted(LatentModel(problem, fit.model.solver), fit.theta, held),
+        _predicted(without_field, Theta(fit.theta.kernel, values), held),
+    )
+
+
+def _predicted(model: LatentModel, theta: Theta, held: Array) -> HeldOut:
+    likelihood = model.data.family.likelihood(model.data.response.only(~held), theta.values)
+    seen, pseudo_data, _ = likelihood.approximate(
+        lambda precision: _Seen(model, theta, ~held, precision), None, True
+    )
+    mean = seen.joint.mean(seen.padded(pseudo_data.natural))
+    return HeldOut(mean[held], seen.joint.variance()[held], theta.values)
+
+
+class _Seen:
+    """A `Conditional` for the rows where `seen` is true, within a `joint` posterior of all."""
+
+    def __init__(self, model: LatentModel, theta: Theta, seen: Array, precision: Array) -> None:
+        self._seen, self.precision = seen, precision
+        floor = LEAST_PRECISION / max(theta.kernel.sigma2, 1 / precision.mean())
+        self.joint: Joint = model.joint(theta, self.padded(precision) + floor * ~seen)
+
+    def padded(self, values: Array) -> Array:
+        full = np.zeros(len(self._seen))
+        full[self._seen] = values
+        return full
+
+    def mean(self, natural: Array) -> Array:
+        return self.joint.mean(self.padded(natural))[self._seen]
+
+    def variance(self, exact: bool = False) -> Array:
+        return self.joint.variance(exact)[self._seen]

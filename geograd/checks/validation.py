@@ -92,7 +92,7 @@ def _of_sites(analysis: Analysis, blocks: int | None) -> ModelCheck:
     held, scheme = np.ones(count, bool), "leave-one-out cross-validation"
     if count > DENSE_SITES:
         held = rng.permutation(count) < min(count // 8, 1000)
-        scheme = f"{held.sum():,} scattered sites held out"
+        scheme = f"{held.sum():,} scattered {'rows' if data.random else 'sites'} held out"
     forecasts = hold_out(problem, held, seed) if count > DENSE_SITES else leave_one_out(left_out)
     spatial, plain = predictives(forecasts, held)
 
@@ -124,7 +124,11 @@ def _of_sites(analysis: Analysis, blocks: int | None) -> ModelCheck:
         _layer(analysis, used[held], spatial.observed, spatial.expected, residuals),
         None,
         not faults,
-        (_comparison(scores), *(fault.sentence for fault in faults), *remarks),
+        (
+            _comparison(scores, bool(data.random), blocks),
+            *(fault.sentence for fault in faults),
+            *remarks,
+        ),
         _layer(analysis, used[far], response.values[far], *outliers[1:]).set_axis(labels[far]),
         advice_of(faults),
         curved,
@@ -156,7 +160,7 @@ def _problem(analysis: Analysis) -> tuple[Problem, Array]:
     known = Regressors(response.adjustments, analysis.inputs).at(Places(frame, observed.xy))
     posterior, family = response.posterior, analysis.family
     data = known.with_measured(observed.measured).data(
-        family, frame.to_plane(observed.xy), observed.response
+        family, frame.to_plane(observed.xy), observed.response, list(posterior.random)
     )
     medians = {name: float(np.median(draws)) for name, draws in posterior.parameters.items()}
     priors = {column: NormalPrior(mean, sd) for column, (mean, sd, _) in enumerate(observed.prior)}
@@ -195,13 +199,15 @@ def _blocks(sites: Array, rows: Array, count: int) -> list[Array]:
     return _blocks(sites, first, count // 2) + _blocks(sites, second, count - count // 2)
 
 
-def _comparison(scores: pd.DataFrame) -> str:
+def _comparison(scores: pd.DataFrame, has_random: bool, blocks: int | None) -> str:
     key, label = ("rmse", "RMSE") if "rmse" in scores else ("brier", "Brier score")
     spatial, plain = scores[key]
     sentence = (
-        f"On held-out sites the {label} is {spatial:.3g}, against {plain:.3g} for a regression "
-        "with no spatial term."
+        f"On held-out {'rows' if has_random else 'sites'} the {label} is {spatial:.3g}, against "
+        f"{plain:.3g} for a regression with no spatial term."
     )
+    if has_random and blocks is None:
+        sentence += " Both learn a row's random intercepts from the other rows of its levels."
     if "coverage" in scores:
         sentence += f" The 95% intervals hold {scores['coverage'].iloc[0]:.0%} of the values."
     return sentence

@@ -28,7 +28,7 @@ _RESPONSE = [
 ]
 _RASTER = ["--band", "--nodata", "--raster-crs", "--height-unit", "--terrain-rgb", "--continuous"]
 _COVARIATE = [f"--covariate{part}" for part in ("", "-points", "-layer", "-x", "-y")]
-_ADJUST = ["--adjust", "--adjust-covariate", "--adjust-layer", "--categorical"]
+_ADJUST = ["--adjust", "--random", "--adjust-covariate", "--adjust-layer", "--categorical"]
 _MODEL = [
     "--effect",
     "--ranges",

@@ -172,6 +172,12 @@ _OPTIONS = {
         "as FILE:COLUMN. Repeatable.",
         multiple=True,
     ),
+    "--random": _takes(
+        "COLUMN",
+        "Give each site, plot or observer in this column a random intercept. site:plot is a "
+        "combination of columns. Repeatable.",
+        multiple=True,
+    ),
     "--adjust-covariate": _takes(
         "[NAME=]SOURCE", "The same, for the covariate. Repeatable.", multiple=True
     ),

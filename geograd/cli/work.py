@@ -85,6 +85,7 @@ def analyze(given: SimpleNamespace) -> Ending:
             window=inputs.window(given),
             adjust=allowances.adjust(rasters),
             exposure=allowances.exposure(rasters),
+            random=list(given.random),
             priors=priors or None,
             **{name: getattr(given, name) for name in _MODEL},
         )

@@ -99,7 +99,7 @@ class Gaussian(Family):
 class NormalLikelihood(Likelihood):
     """The values are their own pseudo-data."""
 
-    def __init__(self, values: Array, noise: float) -> None:
+    def __init__(self, values: Array, noise: Array | float) -> None:
         self._values, self._noise = values, noise
 
     def log(self, z: Array) -> Array:

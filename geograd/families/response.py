@@ -24,11 +24,14 @@ class Response:
         The trials or the exposure behind each value.
     censored
         -1 where the true value is below the one given, 1 where it is above, and else 0.
+    levels
+        (rows, factors): the number of each row's level of each random intercept.
     """
 
     values: Array
     sizes: Array | None = None
     censored: Array | None = None
+    levels: Array | None = None
 
     @property
     def columns(self) -> dict[str, Array]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import geopandas as gpd
@@ -41,6 +41,7 @@ def fit(
     anisotropy: bool | str = "auto",
     detail: bool | str = "auto",
     censored: str | bool | None = None,
+    random: str | Sequence[str] | None = None,
 ) -> Fit:
     """Fit a response at points against a covariate.
 
@@ -106,6 +107,9 @@ def fit(
         For "gaussian" and "lognormal", the values that are only limits: a true/false column that
         marks those below their limit, a column of ``<`` and ``>`` signs, or True to read cells
         such as ``<0.5`` and ``>100``. The response holds the limit.
+    random : str or list of str, optional
+        Columns such as the site or the observer. Each gives its levels random intercepts, with the
+        variance ``sigma2[NAME]``. ``"site:plot"`` is a combination of columns. Maps hold them at 0.
 
     Returns
     -------

@@ -33,6 +33,7 @@ class FitArguments:
     anisotropy: Any = "auto"
     detail: Any = "auto"
     censored: Any = None
+    random: Any = None
     predictors: Mapping[str, Any] | None = None
     kernel: str = DEFAULT_FORM.base.name
     check_grid: GridCheck | None = None

@@ -11,6 +11,7 @@ from geograd.inference.diagnostics import effective_size, r_hat
 from geograd.inference.ensemble import Run
 from geograd.inference.posterior import Posterior
 from geograd.inference.problem import Problem
+from geograd.inference.random_effects import variance_name
 
 _R_HAT, _EFFECTIVE = 1.05, 100
 """Loose, to warn only of chains that mislead: 100 draws give a mean to a tenth of an sd."""
@@ -85,7 +86,7 @@ def about_covariate(study: Study, sample: Sample, posterior: Posterior) -> None:
     if study.covariate is None:
         return
     name, variance = name_of(study.covariate), sample.regressors.variance.mean()
-    variances = [*posterior.form.variances, "tau2"]
+    variances = [*posterior.form.variances, "tau2", *map(variance_name, posterior.random)]
     unexplained = sum(np.mean(posterior.parameters[variance]) for variance in variances)
     share = np.mean(posterior.beta1**2) * variance / unexplained
     if share > 0.1:

@@ -1,6 +1,6 @@
 """The response as arrays for a model: measurements at sites, or points counted in cells."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -21,6 +21,7 @@ from geograd.geo.grid import Grid
 from geograd.geo.places import Places, cells_of
 from geograd.geo.window import Area, coverage
 from geograd.inference.problem import Data
+from geograd.inference.random_effects import intercepts
 from geograd.terms import COVARIATE_SURFACE
 
 MOST_CELLS = 400_000
@@ -60,10 +61,13 @@ class RegressorValues(NamedTuple):
         inputs = {**self.inputs, COVARIATE_SURFACE: values}
         return RegressorValues(self.fixed, inputs, self.variance * unknown)
 
-    def data(self, family: Family, sites: Array, response: Response) -> Data:
-        """With the response as it was given, at `sites` in the plane."""
+    def data(
+        self, family: Family, sites: Array, response: Response, random: Sequence[str] = ()
+    ) -> Data:
+        """With the response as given, at `sites` in the plane. `random` names its `levels`."""
         working = replace(response, values=family.working(response.values))
-        return Data(family, sites, working, self.fixed, self.inputs)
+        effects = intercepts(random, response.levels)
+        return Data(family, sites, working, self.fixed, self.inputs, random=effects)
 
 
 @dataclass(frozen=True, eq=False)
@@ -232,7 +236,7 @@ def _counts_are_copies(data: Data, first: Array, site: Array, name: str) -> bool
     Taken as separate visits they would call for a field strong enough to settle every outcome, and
     the covariate's effect would be scaled up with it.
     """
-    if any((column != column[first][site]).any() for column in (data.values, data.weights)):
+    if any((column != column[first][site]).any() for column in data.response.columns.values()):
         return False
     if (data.fixed != data.fixed[first][site]).any():  # Another year, say, or another observer.
         return False

@@ -11,6 +11,7 @@ from geograd.fitting.detail import DETAIL_PARAMETERS
 from geograd.fitting.options import coefficient_names, parameter_labels
 from geograd.gp.kernels import KernelForm
 from geograd.inference.diagnostics import effective_size, r_hat
+from geograd.inference.random_effects import variance_name
 
 
 def parameter_draws(analysis: Analysis) -> dict[str, Array]:
@@ -36,6 +37,7 @@ def parameter_draws(analysis: Analysis) -> dict[str, Array]:
         draws |= of_kernel
         draws |= {name: values[name] for term in posterior.trend.terms for name in term.parameters}
         draws |= {name: values[name] for name in DETAIL_PARAMETERS if name in values}
+        draws |= {name: values[name] for name in map(variance_name, posterior.random)}
     length = min(trace.shape[1] for trace in draws.values())
     return {
         name: trace[:, np.linspace(0, trace.shape[1] - 1, length).round().astype(int)]

@@ -43,6 +43,7 @@ def of_response(study: Study, sample: Sample, posterior: Posterior) -> Metadata:
     options = study.options.as_json(
         **sized,
         **({"censored": study.censored} if study.censored else {}),
+        **({"random": list(study.random)} if study.random else {}),
         response=None if sites.column is None else name,
         covariate=None if study.covariate is None else name_of(study.covariate),
         family=family.name,

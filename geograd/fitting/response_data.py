@@ -12,6 +12,7 @@ from geograd.fitting.adjustments import Adjustments
 from geograd.fitting.analysis import Observed
 from geograd.fitting.censoring import signs_at
 from geograd.fitting.observations import Regressors, RegressorValues, without_copies
+from geograd.fitting.random_intercepts import levels_at, require_identified
 from geograd.fitting.repeats import about_repeats
 from geograd.fitting.sizes import sizes_at
 from geograd.fitting.sources import require_varied
@@ -60,9 +61,11 @@ def response_data(study: Study, sites: Sites) -> Sample:
     require_varied(adjustments, sites, places, study.covariate, fitted)
     measured = _measured_covariate(study, sites)
     regressors = regressors.with_measured(measured)
-    response = Response(sites.values, sizes_at(sites, study.sizes), signs_at(sites))
-    data = regressors.data(study.family, frame.to_plane(sites.xy), response)
+    levels = levels_at(sites.table, study.random)
+    response = Response(sites.values, sizes_at(sites, study.sizes), signs_at(sites), levels)
+    data = regressors.data(study.family, frame.to_plane(sites.xy), response, list(study.random))
     data = without_copies(data, str(sites.column), study.options.priors.get("tau2") == 0)
+    require_identified(data, sites, study.random, study.options.priors)
     return Sample(sites, response, regressors, data, adjustments, study.survey, measured)
 
 

@@ -21,6 +21,7 @@ from geograd.gp.kernels import DEFAULT_FORM, KernelForm
 from geograd.inference.nonspatial import regress
 from geograd.inference.pairs import min_contrast
 from geograd.inference.problem import Data, Problem
+from geograd.inference.random_effects import variance_name
 from geograd.inference.selection import Candidates
 from geograd.terms import COVARIATE_SURFACE, TERMS, Linear, Term
 
@@ -51,7 +52,7 @@ def check_priors(study: Study) -> None:
         )
     names = coefficient_names("response", study.adjustments["response"].labels, inputs)
     names += parameter_labels("response", study.family, _response_form(study)).values()
-    names += term_parameters(inputs)
+    names += [*term_parameters(inputs), *map(variance_name, study.random)]
     names += [study.family.detail_parameter, "range_detail"] * _has_detail(study)
     if study.covariate is not None:
         names += ["beta0_centred", *covariate_parameters(study.adjustments["covariate"])]
@@ -114,6 +115,7 @@ def _problem(
         anchor[names.index("beta1") - 1] = data.design_points(COVARIATE_SURFACE).mean
     labels = parameter_labels(surface, data.family, form)
     own = [*term_parameters(data.inputs), *DETAIL_PARAMETERS] * (surface == "response")
+    own += [effect.parameter for effect in data.random]
     given = options.priors_of(labels | {name: name for name in own})
     return Problem(data, data.straight_lines(), given, priors, anchor, form)
 

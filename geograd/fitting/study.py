@@ -20,6 +20,7 @@ from geograd.fitting.observations import PatternCells
 from geograd.fitting.options import Options
 from geograd.fitting.positions import check_positions
 from geograd.fitting.predictors import predictor_rasters
+from geograd.fitting.random_intercepts import Factors, factors_of, with_levels
 from geograd.fitting.repeats import Rounding, find_rounding
 from geograd.fitting.response_sites import sites_and_families
 from geograd.fitting.sizes import checked_sites, size_column
@@ -88,6 +89,7 @@ class Study:
     surfaces: Mapping[str, Surface] = field(default_factory=dict)
     cells: PatternCells | None = None
     notes: tuple[str, ...] = ()
+    random: Factors = field(default_factory=dict)
 
     @property
     def sources(self) -> dict[str, Raster | Sites]:
@@ -110,6 +112,7 @@ def line_up(arguments: FitArguments, options: Options) -> Study:
     sites, families = sites_and_families(arguments, layer, crs, near)
     family = families[0]
     sizes = size_column(family, arguments.trials, exposure)
+    random = factors_of(arguments.random, family, layer)
     if isinstance(window, shapely.Geometry):
         window = gpd.GeoSeries([window], crs=layer.crs)
     area = None if window is None else as_window(window, crs, float(np.median(sites.xy[:, 0])))
@@ -137,6 +140,7 @@ def line_up(arguments: FitArguments, options: Options) -> Study:
         if family.is_pattern and raster.grid.dx * raster.grid.dy > given.grid.dx * given.grid.dy:
             survey = survey.on(given, grid)
         area = _valid_window(raster, given.grid, sites.xy, exposure is None) if whole else area
+    sites = with_levels(sites, random)
     sites = checked_sites(sites, family, sizes)
     if family.is_pattern and exposure is not None:
         effort, sites = effort_survey(exposure, grid, sites)
@@ -165,6 +169,7 @@ def line_up(arguments: FitArguments, options: Options) -> Study:
         isinstance(covariate, str),
         censored=arguments.censored,
         candidates=families if arguments.family == AUTO else (),
+        random=random,
     )
 
 

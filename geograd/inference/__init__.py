@@ -9,6 +9,8 @@
     density          the log posterior of the covariance parameters, from a `model`:
       gaussian         normal data, in closed form
       latent           any family, through pseudo-data
+        elimination      rows that share sites or `random_effects`
+        pooled           normal replicates, through their means
     integration      draws of the covariance parameters
     ensemble         from those draws to a `posterior`
     mcmc, chains     the same by Markov chains

@@ -28,7 +28,7 @@ class TermLikelihood:
 
     def __init__(self, fit: ModelFit, terms: tuple[Term, ...]) -> None:
         problem, count = replace(fit.problem, terms=terms), len(fit.problem.data.sites)
-        if problem.data.family.is_normal:
+        if problem.data.family.is_normal and not problem.data.is_grouped:
             rows = np.sort(np.random.default_rng(0).permutation(count)[:_MOST_SITES])
             model = GaussianModel(problem, rows, fit.theta.kernel)
             mean, covariance = model.coefficients(fit.theta, None)

@@ -134,7 +134,7 @@ class LatentChain:
         self._count = model.columns.shape[1]
         self._proposal, self._step_size = Proposal(draws, rng), 0.3
         self._current = gaussian = self._approximate(rng.choice(draws))
-        self._white = rng.standard_normal(self._count + model.solver.size)
+        self._white = rng.standard_normal(self._count + model.latent.size)
         u, normals = gaussian.mean[: self._count], self._white[None, : self._count]
         allowed = model.regression.draw(u, gaussian.joint.covariance, normals)[0]
         self._white[: self._count] = np.linalg.solve(gaussian.root, allowed - u)
@@ -154,7 +154,7 @@ class LatentChain:
 
     def _parts(self, state: Array) -> list[Array]:
         """A state holds the regression's coordinates, Z at the sites, and w at the nodes."""
-        return np.split(state, [self._count, len(state) - self._model.solver.size])
+        return np.split(state, [self._count, len(state) - self._model.latent.size])
 
     def _approximate(self, theta: Array) -> _Gaussian:
         values = self._parameters.theta(theta)
@@ -171,7 +171,7 @@ class LatentChain:
         """``R e``, as a state. It draws u first, and w given u."""
         joint, u = gaussian.joint, gaussian.root @ white[: self._count]
         w = joint.process.apply_root(white[self._count :])
-        z = self._model.solver.at_sites(w) + u @ joint.residual_columns
+        z = self._model.latent.at_sites(w) + u @ joint.residual_columns
         return np.concatenate([u, z, w - u @ joint.kriged_columns])
 
     def _log_ratio(self, gaussian: _Gaussian, offset: Array) -> float:

@@ -7,8 +7,9 @@ main fit, from the residuals of the trend, which have the covariance
 
     K + v R(r) + diag(noise - v).
 
-K is the covariance of w at its mode, and the noise is that of the data or pseudo-data. So close
-pairs of sites inform v and r, replicates are noise alone, and with neither the prior stands.
+K is the covariance of w and any random effects at their mode, and the noise is that of the data or
+pseudo-data. So close pairs of sites inform v and r, replicates are noise alone, and with neither
+the prior stands.
 
 In a family with scatter about Z, v is the share `detail_share` of that scatter. In any other it is
 a parameter of its own, `sigma2_detail`, and takes nothing from the noise.
@@ -31,6 +32,7 @@ from geograd.gp.kernels.matern import range_factor
 from geograd.gp.numerics.partition import partition
 from geograd.inference.posterior import Posterior
 from geograd.inference.problem import Data
+from geograd.inference.random_effects import covariance_of
 from geograd.inference.solver_choice import ModelFit
 
 _AMOUNTS, _RANGES = 12, 8
@@ -93,7 +95,7 @@ def _log_likelihood(
 ) -> Array:
     """(variances, decays), up to a constant. If `is_added`, d takes nothing from the noise."""
     data, kernel, pseudo_data = fit.problem.data, fit.theta.kernel, fit.density.pseudo_data
-    if pseudo_data is None:
+    if pseudo_data is None or data.family.is_normal:
         values, noise = data.values, np.full(len(data.sites), fit.theta.tau2)
     else:
         values, noise = pseudo_data.natural / pseudo_data.precision, 1 / pseudo_data.precision
@@ -103,6 +105,7 @@ def _log_likelihood(
         tile, size = data.only(rows), len(rows)
         residuals = values[rows] - fit.problem.design(tile) @ posterior.ensemble.mean(axis=0)
         smooth, distances = kernel.between(tile.sites, tile.sites), cdist(tile.sites, tile.sites)
+        smooth += covariance_of(tile.random, fit.theta.values)
         # Pseudo-data can be more precise than the scatter, and must keep some noise.
         left = np.maximum(noise[rows] - variances[:, None] * (not is_added), 0.01 * noise[rows])
         # With the residuals as a last row, the Cholesky factor ends in their whitened values.

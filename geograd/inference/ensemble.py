@@ -4,6 +4,7 @@
 
 The integral is replaced by an equal mixture over a few values of theta that have the mean and
 covariance of its draws. At each, the coefficients u are drawn, and w given u is a kriging problem.
+Crossed random effects are drawn with u, and nested ones are integrated out.
 """
 
 from typing import NamedTuple
@@ -17,11 +18,16 @@ from geograd.common.threads import imap, together
 from geograd.gp.fields.field import Field
 from geograd.gp.solvers.base import Observations
 from geograd.inference import integration
+from geograd.inference.elimination import CrossedConditioned
 from geograd.inference.latent import LatentModel
 from geograd.inference.model import Evidence, Model
 from geograd.inference.parameters import Theta
 from geograd.inference.posterior import DRAWS, Posterior, shared_normals
+from geograd.inference.problem import Data
 from geograd.inference.solver_choice import ModelFit
+
+_KEPT_LEVELS = 1000
+"""The draws of a block of random effects are kept if they take no more than 2 MB."""
 
 
 class Run(NamedTuple):
@@ -34,13 +40,19 @@ class Run(NamedTuple):
 
 
 class _Component(NamedTuple):
-    """At one theta: data on w, the posterior of u, its draws, and a pattern's expected counts."""
+    """At one theta: data on w, the posterior of u, its draws, and a pattern's expected counts.
+
+    Draw j takes ``loadings[j]`` of each column of the observations after the first, and has the
+    crossed random effects ``effects[j]``.
+    """
 
     theta: Theta
     observations: Observations
     evidence: Evidence
     u: Array
     totals: Array | None
+    loadings: Array
+    effects: Array
 
 
 def mixture_posterior(fit: ModelFit, draws: Array, run: Run, rng: np.random.Generator) -> Posterior:
@@ -50,7 +62,8 @@ def mixture_posterior(fit: ModelFit, draws: Array, run: Run, rng: np.random.Gene
     points, nearest = integration.representatives(flat, _component_count(fit, flat))
     # Shuffled, so that the components of different surfaces are not paired in step.
     order = rng.permutation(len(points))
-    normals, of_coefficients = shared_normals(DRAWS, regression.normals, run.stream, run.seed)
+    width = regression.normals + problem.data.layout.crossed_size
+    normals, of_coefficients = shared_normals(DRAWS, width, run.stream, run.seed)
     thetas = [problem.parameters.theta(points[k]) for k in order]
     components = _components(fit, thetas, of_coefficients, run.title, rng)
     _warn_of_distant_prior(fit, components[0], run.title)
@@ -80,12 +93,20 @@ def mixture_posterior(fit: ModelFit, draws: Array, run: Run, rng: np.random.Gene
         form=problem.form,
         stream=run.stream,
         solver=fit.model.solver_name,
+        random=kept_effects(problem.data, np.concatenate([part.effects for part in components])),
     )
+
+
+def kept_effects(data: Data, crossed: Array) -> dict[str, Array]:
+    """`Posterior.random`, from draws of all the crossed effects."""
+    kept = {effect.name: np.empty((len(crossed), 0)) for effect in data.random}
+    blocks = data.layout.crossed_draws(crossed).items()
+    return kept | {name: draws.copy() for name, draws in blocks if draws.shape[1] <= _KEPT_LEVELS}
 
 
 def _component_count(fit: ModelFit, draws: Array) -> int:
     """Fewer where each is costly, or where the parameters are well known."""
-    parameters, count = fit.problem.parameters, len(fit.problem.data.sites)
+    parameters, count = fit.problem.parameters, len(fit.problem.data.places)
     if not parameters.free:
         return 1
     if not parameters.form.is_simple:
@@ -104,13 +125,14 @@ def _component_count(fit: ModelFit, draws: Array) -> int:
 def _components(
     fit: ModelFit, thetas: list[Theta], normals: Array, title: str, rng: np.random.Generator
 ) -> list[_Component]:
-    """`normals` (draws, regression.normals) are shared out among them."""
+    """`normals`, for the coefficients and then the crossed effects, are shared out among them."""
     model, family, start = fit.model, fit.problem.data.family, fit.density.pseudo_data
     if len(thetas) > 1 and not family.is_normal:
         start = model.evidence(fit.theta, start, final=True).pseudo_data
 
     def condition(job: tuple[Theta, Array, np.random.Generator]) -> _Component:
-        theta, normals, rng = job
+        theta, both, rng = job
+        normals, of_effects = np.split(both, [model.regression.normals], axis=1)
         evidence = model.evidence(theta, start, final=True)
         u = model.regression.draw(evidence.mean, evidence.covariance, normals)
         observations, totals = together(
@@ -118,7 +140,8 @@ def _components(
             lambda: _expected_counts(model, evidence, u, rng) if family.is_pattern else None,
         )
         moments = evidence._replace(pseudo_data=None, joint=None)
-        return _Component(theta, observations, moments, u, totals)
+        component = _Component(theta, observations, moments, u, totals, u, of_effects)
+        return _with_crossed(component, evidence, of_effects) if of_effects.size else component
 
     components = []
     with task(f"Conditioning {title}", len(thetas)) as advance:
@@ -127,6 +150,26 @@ def _components(
             components.append(component)
             advance()
     return components
+
+
+def _with_crossed(component: _Component, evidence: Evidence, normals: Array) -> _Component:
+    """Draws the crossed effects b given u, and takes them from the data on w.
+
+    The observations have b at its mean given u. What is left is ``L^-T z`` for the `normals` z
+    (draws, q). Those come in opposite pairs, so they span at most half as many directions as there
+    are draws, and each direction is one further column.
+    """
+    joint, count = evidence.joint, normals.shape[1]
+    assert isinstance(joint.process, CrossedConditioned) and evidence.pseudo_data is not None
+    directions = np.linalg.qr(normals[::2].T)[0]
+    deviations, amounts = joint.process.deviations(directions.T), normals @ directions
+    mean = joint.process.effects(joint.less_offset(evidence.pseudo_data.natural))
+    values = np.hstack([component.observations.values, joint.process.observations_of(deviations)])
+    return component._replace(
+        observations=component.observations._replace(values=values),
+        loadings=np.hstack([component.u, amounts]),
+        effects=mean - component.u @ joint.kriged_columns[:, -count:] + amounts @ deviations,
+    )
 
 
 def _warn_of_distant_prior(fit: ModelFit, component: _Component, title: str) -> None:
@@ -142,7 +185,7 @@ def _warn_of_distant_prior(fit: ModelFit, component: _Component, title: str) -> 
 
 def _field(fit: ModelFit, components: list[_Component]) -> Field:
     """In draw j, the data on w are ``y - H u_j``: the columns ``[y H]`` times ``(1, -u_j)``."""
-    u = np.array([part.u for part in components])
+    u = np.array([part.loadings for part in components])
     loadings = np.concatenate([np.ones((*u.shape[:2], 1)), -u], axis=-1).transpose(0, 2, 1)
     values = np.array([part.observations.values for part in components])
     if loadings.shape[1] > loadings.shape[2]:

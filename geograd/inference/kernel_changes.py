@@ -130,7 +130,8 @@ class Resolution:
     def _misses(self, theta: Theta) -> bool:
         shortest = theta.kernel.parts[0]
         # Precision changes with a normal family's nugget, which a short range takes over.
-        gain = self._theta.tau2 / theta.tau2 if self._data.family.is_normal and theta.tau2 else 1.0
+        is_nugget = self._data.family.is_normal and not self._data.is_grouped
+        gain = self._theta.tau2 / theta.tau2 if is_nugget and theta.tau2 else 1.0
         is_faint = signal_to_noise(shortest, self._precision * gain) < _LEAST_SIGNAL
         return is_faint or shortest.distance_at(0.05) < self._data.finest_range
 

@@ -3,6 +3,8 @@
 Throughout, ``Z = offset + H u + A w`` at the n rows of the data. H is the standardised design
 (n, p), and A interpolates w from the solver's m nodes. The pseudo-data have the diagonal precision
 W and the natural parameter ``W y``. Arrays of vectors have one vector in each row.
+
+Any random effects count here as further entries of w: see `geograd.inference.elimination`.
 """
 
 from collections.abc import Sequence
@@ -14,19 +16,13 @@ from geograd.common.aliases import Array
 from geograd.families.likelihood import Likelihood, PseudoData
 from geograd.gp.solvers.banded import BandedSolver
 from geograd.gp.solvers.base import Observations, Solver
+from geograd.inference.elimination import NUMBERS, batches, with_effects
 from geograd.inference.model import Evidence
 from geograd.inference.parameters import Theta
-from geograd.inference.problem import Problem
+from geograd.inference.problem import Data, Problem
 
 _PROBES = 32
 """Random vectors that estimate a trace. The error is a fifth of the score's own sd."""
-_NUMBERS = 2**23
-"""Vectors at the sites are taken this many numbers (64 MB) at a time, to bound memory."""
-
-
-def _batches(vectors: int, length: int) -> list[slice]:
-    step = max(_NUMBERS // length, 1)
-    return [slice(start, start + step) for start in range(0, max(vectors, 1), step)]
 
 
 class Joint:
@@ -49,11 +45,11 @@ class Joint:
     """
 
     def __init__(self, model: "LatentModel", theta: Theta, precision: Array) -> None:
-        self.precision, self._solver, self._offset = precision, model.solver, model.offset
-        self.process = self._solver.condition(theta.kernel, precision)
+        self.precision, self._solver, self._offset = precision, model.latent, model.offset
+        self.process = self._solver.condition(theta, precision)
         self._columns = columns = model.columns.T
         kriged, grams, at_nodes = [], [], []
-        for batch in _batches(*columns.shape):
+        for batch in batches(*columns.shape):
             weighted = columns[batch] * precision
             kriged.append(self.process.solve(weighted))
             grams.append(weighted @ columns.T)
@@ -100,7 +96,7 @@ class Joint:
     def variance(self, exact: bool = False) -> Array:
         """Of Z: the diagonal of ``A S A' + R cov(u) R'``."""
         variance = self.process.variance(exact)
-        for batch in _batches(*self._columns.shape):
+        for batch in batches(*self._columns.shape):
             residual = self._columns[batch] - self._solver.at_sites(self.kriged_columns[batch])
             variance = variance + (residual * self.residual_trend(self.covariance[batch])).sum(0)
         return variance
@@ -118,18 +114,26 @@ class Joint:
 
 
 class LatentModel:
-    """Any family's likelihood, on a dense solver or a lattice. See `geograd.inference.model`."""
+    """Any family's likelihood, on a dense solver or a lattice. See `geograd.inference.model`.
 
-    def __init__(self, problem: Problem, solver: Solver) -> None:
-        self.data, self.solver, self.regression = problem.data, solver, problem.regression
+    `solver` holds the field at the data's `places`, and `latent` adds the random effects to it.
+    """
+
+    _replicates: Array | float = 1.0
+    """How many measurements each row is the mean of."""
+
+    def __init__(self, problem: Problem, solver: Solver, data: Data | None = None) -> None:
+        self.data, self.solver, self.regression = data or problem.data, solver, problem.regression
+        self.latent = with_effects(solver, self.data.layout)
         self.offset, self.columns = self.regression.standardised(problem.design(self.data))
         self.lattice = solver.lattice if isinstance(solver, BandedSolver) else None
         self.solver_name = "dense" if self.lattice is None else "lattice"
-        self.cost = self.data.family.factorisations * solver.cost
+        self.cost = self.data.family.factorisations * self.latent.cost
         self.scored: tuple[str, ...] = ("tau2",) if self.data.family.is_normal else ()
+        self.scored += tuple(effect.parameter for effect in self.data.random)
 
     def for_problem(self, problem: Problem) -> "LatentModel":
-        return LatentModel(problem, self.solver)
+        return type(self)(problem, self.solver)
 
     def likelihood(self, theta: Theta) -> Likelihood:
         return self.data.family.likelihood(self.data.response, theta.values)
@@ -149,6 +153,8 @@ class LatentModel:
 
     def coefficients(self, theta: Theta, pseudo_data: PseudoData | None) -> tuple[Array, Array]:
         """Further columns take over from the field, and leave Z and so the pseudo-data alone."""
+        if self.data.family.is_normal:
+            return self.evidence(theta)[1:3]
         assert pseudo_data is not None
         joint = self.joint(theta, pseudo_data.precision)
         return joint.coefficients(pseudo_data.natural), joint.covariance
@@ -167,20 +173,19 @@ class LatentModel:
         assert pseudo_data is not None
         precision, z = pseudo_data.precision, pseudo_data.mean
         residual = pseudo_data.natural - precision * z
-        count = int(np.clip(_NUMBERS // len(z), _PROBES // 4, _PROBES))
+        count = int(np.clip(NUMBERS // len(z), _PROBES // 4, _PROBES))
         probes = np.random.default_rng(0).choice([-1.0, 1.0], (count, len(z))) / np.sqrt(precision)
         smoothed = joint.smoothed(probes)
         left, right = (probes - smoothed) * precision, probes * (precision / count)
-        kernels = [one.kernel for one in (theta, *others)]
-        products, traces = self.solver.products(kernels, residual, left, right)
+        products, traces = self.latent.products([theta, *others], residual, left, right)
         changes, traces = products[1:] - products[0], traces[1:] - traces[0]
-        if self.scored:
+        if is_normal := "tau2" in self.scored:
             noises = np.array([one.tau2 - theta.tau2 for one in others])
-            changes += np.outer(noises, residual)
-            traces += noises * np.vdot(left, right)
+            changes += np.outer(noises, residual / self._replicates)
+            traces += noises * np.vdot(left, right / self._replicates)
         mode_shifts = changes - joint.smoothed(changes)
         rise = (changes @ residual - traces) / 2
-        if not self.scored and np.ndim(pseudo_data.variance) == 0:
+        if not is_normal and np.ndim(pseudo_data.variance) == 0:
             # In Laplace's approximation W moves with the mode (Rasmussen and Williams 2006,
             # equation 5.23). The probes also estimate the variance of Z that this needs.
             score = self.likelihood(theta).score
@@ -198,7 +203,7 @@ class LatentModel:
     def observations(self, theta: Theta, evidence: Evidence) -> Observations:
         assert evidence.pseudo_data is not None
         joint, parts = evidence.joint, list[Observations]()
-        for batch in _batches(*self.columns.T.shape):
+        for batch in batches(*self.columns.T.shape):
             natural = self.columns.T[batch] * joint.precision
             if not parts:
                 natural = np.vstack([joint.less_offset(evidence.pseudo_data.natural), natural])

@@ -1,6 +1,7 @@
 """Each site predicted from the others. Many sites are cut into tiles, and predicted within those.
 
 A prediction from one tile is as well calibrated as one from every site, and only a little wider.
+A row's random intercepts are known as far as the other rows of their levels tell.
 """
 
 from dataclasses import dataclass, replace
@@ -73,7 +74,7 @@ class LeftOut:
         parts = []
         for tile in self.tiles:
             part = replace(self.problem, data=self.problem.data.only(tile))
-            model = LatentModel(part, DenseSolver(part.data.sites))
+            model = LatentModel(part, DenseSolver(part.data.places))
             parts.append(model.conditioned(self.theta)[1])
         return PseudoData(*map(np.concatenate, zip(*parts, strict=True)))
 
@@ -88,7 +89,9 @@ class LeftOut:
 
 def tiles_of(data: Data) -> list[Array]:
     count = len(data.sites)
-    return [np.arange(count)] if count <= DENSE_SITES else partition(data.sites, TILE).groups
+    if len(data.places) <= DENSE_SITES and count <= TILE * _MOST_TILES:
+        return [np.arange(count)]
+    return partition(data.sites, TILE).groups
 
 
 def spread_of(tiles: list[Array], most: int) -> list[Array]:

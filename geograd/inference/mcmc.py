@@ -15,7 +15,7 @@ from geograd.gp.solvers.dense import DRAW_JITTER
 from geograd.inference.chains import Chain, Draw, GaussianChain, LatentChain
 from geograd.inference.density import THREADED_COST
 from geograd.inference.diagnostics import effective_size, r_hat
-from geograd.inference.ensemble import Run, mixture_posterior
+from geograd.inference.ensemble import Run, kept_effects, mixture_posterior
 from geograd.inference.integration import clusters
 from geograd.inference.latent import LatentModel
 from geograd.inference.posterior import CHAINS, Posterior, shared_normals
@@ -80,7 +80,7 @@ def _sample_latent(fit: ModelFit, guide: Array, run: Run, rng: np.random.Generat
     pseudo_data = model.evidence(centre, fit.density.pseudo_data, final=True).pseudo_data
     assert pseudo_data is not None
     chains = [LatentChain(model, parameters, pseudo_data, guide, r) for r in rng.spawn(CHAINS)]
-    history = _run(chains, 3 * solver.cost, 800, run.title)
+    history = _run(chains, 3 * model.latent.cost, 800, run.title)
     theta, u, total = _stacked(history)
     kept = [draw for chain in history for draw in chain if draw.w is not None]
     kept = [kept[i] for i in np.linspace(0, len(kept) - 1, _FIELDS).astype(int)]
@@ -90,11 +90,14 @@ def _sample_latent(fit: ModelFit, guide: Array, run: Run, rng: np.random.Generat
     groups = [rng.permutation(groups[k]) for k in rng.permutation(len(groups))]
     kernels = tuple(parameters.theta(places[group].mean(axis=0)).kernel for group in groups)
     is_pattern = problem.data.family.is_pattern
+    # Each state holds w at the nodes first, and any crossed random effects last.
+    states = np.array([[kept[i].w for i in group] for group in groups])
+    crossed = np.concatenate(states)[:, model.latent.size - problem.data.layout.crossed_size :]
     field = Field(
         kernels,
         solver.nodes,
         np.array([np.full(solver.size, 3 * DRAW_JITTER * kernel.sigma2) for kernel in kernels]),
-        np.array([np.column_stack([kept[i].w for i in group]) for group in groups]),
+        np.ascontiguousarray(states[..., : solver.size].mT),
         np.tile(np.eye(len(groups[0])), (len(groups), 1, 1)),
         model.lattice if is_pattern else None,
     )
@@ -108,6 +111,7 @@ def _sample_latent(fit: ModelFit, guide: Array, run: Run, rng: np.random.Generat
         problem.form,
         run.stream,
         model.solver_name,
+        random=kept_effects(problem.data, crossed),
     )
 
 

@@ -13,13 +13,15 @@ from geograd.gp.kernels import Kernel
 from geograd.gp.solvers.base import Observations
 from geograd.inference.latent import Joint, LatentModel
 from geograd.inference.parameters import Theta
+from geograd.inference.pooled import latent_model
 from geograd.inference.problem import Data, Problem
+from geograd.inference.solver_choice import Start, find_mode
 
 _ROUNDS = 5
 """The noise and a curve's freedom depend on each other weakly, so they settle in a few rounds."""
 
 
-class _NoProcess:
+class NoProcess:
     """A solver, and what it conditions to, for a process that is zero everywhere."""
 
     cost = log_determinant = 0.0
@@ -27,7 +29,7 @@ class _NoProcess:
     def __init__(self, sites: Array) -> None:
         self.nodes, self.size = sites, len(sites)
 
-    def condition(self, kernel: Kernel, precision: Array) -> "_NoProcess":
+    def condition(self, kernel: Kernel, precision: Array) -> "NoProcess":
         return self
 
     def solve(self, natural: Array) -> Array:
@@ -55,7 +57,10 @@ def without_spatial_terms(problem: Problem) -> Problem:
 def regress(problem: Problem) -> tuple[Joint, PseudoData, dict[str, float]]:
     """The posterior of the coefficients, its pseudo-data, and the parameters that it took."""
     data = problem.data
-    model = LatentModel(problem, _NoProcess(data.sites))
+    model = LatentModel(problem, NoProcess(data.places))
+    if data.random:
+        theta = _with_variances_refitted(problem)
+        return (*model.conditioned(theta), dict(theta.values))
     typical = problem.parameters.theta(problem.parameters.coordinates({}))
     noise = _noise(model, problem.scale, typical) if "tau2" in data.family.parameters else 0.0
     values = {**typical.values, "sigma2": 1e-30, "tau2": noise}
@@ -64,6 +69,17 @@ def regress(problem: Problem) -> tuple[Joint, PseudoData, dict[str, float]]:
         return joint, pseudo_data, values
     values = _likeliest(data, pseudo_data.mean, values)
     return (*model.conditioned(Theta(typical.kernel, values)), values)
+
+
+def _with_variances_refitted(problem: Problem) -> Theta:
+    """Without the field, the random effects and the noise take up what they can of it."""
+    data, theta = problem.data, problem.parameters.theta(problem.parameters.coordinates({}))
+    free = [effect.parameter for effect in data.random]
+    free += list(data.family.parameters)
+    given = {**problem.priors, **theta.values}
+    problem = replace(problem, priors={name: given[name] for name in given if name not in free})
+    model = latent_model(problem, NoProcess(data.places))
+    return find_mode(problem, model, lambda: None, Start(theta.values)).theta
 
 
 def _noise(model: LatentModel, scale: float, theta: Theta) -> float:

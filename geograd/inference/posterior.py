@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from dataclasses import field as dataclass_field
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ from scipy import special, stats
 from geograd.common.aliases import Array
 from geograd.gp.fields.field import Field
 from geograd.gp.kernels import Kernel, KernelForm
+from geograd.inference.random_effects import variance_name
 from geograd.terms import Trend
 
 DRAWS = 256
@@ -58,6 +60,16 @@ class Posterior:
     solver: str
     """That of the likelihood: "dense", "vecchia" or "lattice"."""
     decisions: tuple[Decision, ...] = ()
+    random: Mapping[str, Array] = dataclass_field(default_factory=dict)
+    """For each block of random effects, their values (draws, levels) in the ensemble. A block
+    whose levels each lie at one site, or that has very many, keeps no columns."""
+
+    @property
+    def intercept_variance(self) -> Array:
+        """The summed variance of the random intercepts, for each draw of the ensemble."""
+        blank = np.zeros(self.coefficients.shape[:2])
+        total = sum((self.parameters[variance_name(name)] for name in self.random), blank).ravel()
+        return total[np.linspace(0, len(total) - 1, len(self.ensemble)).astype(int)]
 
     @property
     def evidence(self) -> dict[str, float]:

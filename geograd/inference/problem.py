@@ -1,7 +1,7 @@
 """One surface to be fitted: its data and its priors, with defaults that scale with the data."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -9,14 +9,16 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from geograd.common.aliases import Array
-from geograd.common.priors import Prior
+from geograd.common.priors import Prior, variance_prior
 from geograd.families import Family
 from geograd.families.response import Response
 from geograd.gp.kernels import DEFAULT_FORM, KernelForm
+from geograd.gp.solvers.dense import DENSE_SITES
 from geograd.gp.solvers.vecchia import Blocks
 from geograd.inference.hyperparameters import HyperparameterGrid
 from geograd.inference.parameters import Parameters
 from geograd.inference.quadrature import NormalPrior
+from geograd.inference.random_effects import Layout, RandomEffect, combinations
 from geograd.inference.regression import Regression
 from geograd.terms import COVARIATE_SURFACE, DesignPoints, Linear, Term, Trend
 
@@ -44,6 +46,10 @@ class Data:
         For a raster's cells: the blocks of Vecchia's approximation.
     least_noise
         What the nugget is known to exceed, from rounding.
+    random
+        The blocks of random effects.
+    is_pooled
+        Whether these are the means of `pooled`, which keep their `places` however few they are.
     """
 
     family: Family
@@ -55,6 +61,51 @@ class Data:
     blocks: Blocks | None = None
     least_noise: float = 0.0
     area: Array | None = None
+    random: tuple[RandomEffect, ...] = ()
+    is_pooled: bool = False
+
+    @cached_property
+    def _distinct_sites(self) -> tuple[Array, Array]:
+        return combinations(self.sites.T)
+
+    @cached_property
+    def is_grouped(self) -> bool:
+        """Whether the field is held once for each distinct site, and not once for each row.
+
+        Without random effects that is done where it pays, and where the exact solver can still
+        take over from a lattice that proves too coarse.
+        """
+        rows = len(self.sites)
+        if self.random or self.is_pooled:
+            return True
+        if rows <= DENSE_SITES or self.spacing is not None or self.blocks is not None:
+            return False
+        return len(self._distinct_sites[0]) <= min(max(rows // 4, DENSE_SITES), 3 * DENSE_SITES)
+
+    @cached_property
+    def places(self) -> Array:
+        """The sites at which a solver holds the field."""
+        return self.sites[self._distinct_sites[0]] if self.is_grouped else self.sites
+
+    @cached_property
+    def layout(self) -> Layout:
+        """How the rows lead to the `places`."""
+        if not self.is_grouped:
+            return Layout((), ())
+        return Layout.of(self._distinct_sites[1], self.random)
+
+    @cached_property
+    def pooled(self) -> tuple["Data", Array, float]:
+        """Of rows that differ only in value: their means, their counts and their sum of squares."""
+        rng = np.random.default_rng(0)  # Rows of a design are alike if a random sum of them is.
+        effects = (effect.design @ rng.random(effect.size) for effect in self.random)
+        first, index = combinations(
+            [self._distinct_sites[1], *self.fixed.T[1:], *self.inputs.values(), *effects]
+        )
+        counts, part = np.bincount(index), self.only(first)
+        means = np.bincount(index, self.values) / counts
+        part = replace(part, response=replace(part.response, values=means), is_pooled=True)
+        return part, counts, float(np.sum((self.values - means[index]) ** 2))
 
     @cached_property
     def extent(self) -> float:
@@ -65,7 +116,7 @@ class Data:
         """The shortest that the data resolve: twice the gap to a fairly near neighbour."""
         if self.spacing is not None:
             return 2 * float(self.spacing.max())
-        gaps = KDTree(self.sites).query(self.sites[:: 1 + len(self.sites) // 2000], [2])[0]
+        gaps = KDTree(self.places).query(self.places[:: 1 + len(self.places) // 2000], [2])[0]
         return 2 * float(np.quantile(gaps[gaps > 0], 0.4)) if gaps.any() else 0.0
 
     @property
@@ -93,8 +144,9 @@ class Data:
     def only(self, rows: Array) -> "Data":
         """Some of the measured sites."""
         inputs = {name: values[rows] for name, values in self.inputs.items()}
+        response, random = self.response.only(rows), tuple(e.only(rows) for e in self.random)
         return Data(
-            self.family, self.sites[rows], self.response.only(rows), self.fixed[rows], inputs
+            self.family, self.sites[rows], response, self.fixed[rows], inputs, random=random
         )
 
     def straight_lines(self) -> tuple[Term, ...]:
@@ -153,6 +205,7 @@ class Problem:
         data = self.data
         priors = self.form.priors(self.scale * data.family.field_sd, data.extent) | {"tau2": 0.0}
         priors |= data.family.priors(data.response, data.least_noise)
+        priors |= {effect.parameter: variance_prior(self.scale / 2) for effect in data.random}
         priors = self._overridden(priors)
         for term in self.terms if self.samples_hyperparameters else ():
             priors |= self._term_priors(term)
@@ -213,6 +266,7 @@ class Problem:
         guesses = [
             self.form.guess(variance * (1 - share), data.extent / parts)
             | {"tau2": variance * share + 1.5 * data.least_noise}
+            | {effect.parameter: variance / 5 for effect in data.random}
             for parts in (1.5, 5, 16, 50)
             for share in shares
         ]

@@ -6,6 +6,9 @@
     more, of another family; any pattern     a lattice                 the same
     a raster's cells                         Vecchia                   the same
 
+Rows that share sites or random effects count by their distinct sites, and if those are many they
+are on a lattice in every family.
+
 A lattice is refined until it follows the waves at which signal and noise are equally strong.
 """
 
@@ -32,6 +35,7 @@ from geograd.inference.latent import LatentModel
 from geograd.inference.model import Model
 from geograd.inference.optimisation import Optimum, fisher_scoring, newton
 from geograd.inference.parameters import Theta
+from geograd.inference.pooled import latent_model
 from geograd.inference.problem import Data, Problem
 
 MOST_NODES = 250_000
@@ -103,10 +107,10 @@ class ModelFit:
 def first_fit(problem: Problem, advance: Advance) -> ModelFit:
     """On the solver that models are compared on."""
     data = problem.data
-    if data.family.is_normal:
+    if data.family.is_normal and not data.is_grouped:
         return find_mode(problem, GaussianModel(problem, _sample(data)), advance)
-    if data.spacing is None and len(data.sites) <= DENSE_SITES:
-        return find_mode(problem, LatentModel(problem, DenseSolver(data.sites)), advance)
+    if data.spacing is None and len(data.places) <= DENSE_SITES:
+        return find_mode(problem, latent_model(problem, DenseSolver(data.places)), advance)
     lattices = _Lattices(problem, advance)
     return refined(lattices.fit(lattices.spacing_for(_PILOT_NODES), None))
 
@@ -116,13 +120,14 @@ def refined(fit: ModelFit) -> ModelFit:
     if fit.model.lattice is None:
         return fit
     problem, data, advance = fit.problem, fit.problem.data, fit.density.advance
-    most = MOST_NODES if data.spacing is not None else min(MOST_NODES, 10 * len(data.sites))
+    most = MOST_NODES if data.spacing is not None else min(MOST_NODES, 10 * len(data.places))
     lattices = _Lattices(problem, advance)
     fit = lattices.refined(fit, most)
     if not lattices.is_too_coarse(fit, 0.55):
         return fit
-    if data.spacing is None and len(data.sites) <= 3 * DENSE_SITES:
-        return find_mode(problem, LatentModel(problem, DenseSolver(data.sites)), advance, fit.start)
+    if data.spacing is None and len(data.places) <= 3 * DENSE_SITES:
+        exact = latent_model(problem, DenseSolver(data.places))
+        return find_mode(problem, exact, advance, fit.start)
     warn(
         f"The data hold finer detail than a lattice of {most:,} nodes can follow, so the "
         "gradients are smoother than they should be. Fit smaller areas one at a time."
@@ -134,7 +139,7 @@ def final_fit(fit: ModelFit) -> ModelFit:
     """On all the data. Only many normal measurements need more than they have had."""
     problem, data, advance = fit.problem, fit.problem.data, fit.density.advance
     count = len(data.sites)
-    if not data.family.is_normal or count <= DENSE_SITES or data.blocks is not None:
+    if not isinstance(fit.model, GaussianModel) or count <= DENSE_SITES or data.blocks is not None:
         return fit
     # Sites much denser than the detail that they show are better summed up on a lattice.
     lattices, most = _Lattices(problem, advance), min(max(count // 2, min(2 * count, 5000)), 40_000)
@@ -180,11 +185,13 @@ def find_mode(
 def precision_per_area(fit: ModelFit, side: float) -> float:
     """Of the data or pseudo-data, over squares of this side, averaged where the data are."""
     data, theta, pseudo_data = fit.problem.data, fit.theta, fit.density.pseudo_data
-    if data.family.is_normal or pseudo_data is None:
+    if isinstance(fit.model, LatentModel) and data.is_grouped and pseudo_data is not None:
+        precision = fit.model.latent.site_precision(theta, pseudo_data.precision)
+    elif data.family.is_normal or pseudo_data is None:
         precision = np.full(len(data.sites), 1 / max(theta.tau2, 1e-9 * theta.kernel.sigma2))
     else:
         precision = pseudo_data.precision
-    squares = np.floor((data.sites - data.sites.min(axis=0)) / side + 0.01).astype(np.int64)
+    squares = np.floor((data.places - data.places.min(axis=0)) / side + 0.01).astype(np.int64)
     totals = np.bincount(np.unique(squares @ [2**32, 1], return_inverse=True)[1], precision)
     return float(totals @ totals / totals.sum() / side**2)
 
@@ -209,18 +216,18 @@ class _Lattices:
 
     def __init__(self, problem: Problem, advance: Advance) -> None:
         self._problem, self._advance, data = problem, advance, problem.data
-        self._clusters = find_clusters(data.sites) if data.spacing is None else None
+        self._clusters = find_clusters(data.places) if data.spacing is None else None
         self._cell = np.zeros(2) if data.spacing is None else data.spacing
-        self._covered = data.sites
+        self._covered = data.places
         if self._clusters is not None:
-            self._covered = self._clusters.superimposed(data.sites)
+            self._covered = self._clusters.superimposed(data.places)
 
     def fit(self, spacing: float, start: Start | None) -> ModelFit:
         # Nodes at the very centres of the cells need no interpolation, which is worth a few more.
         steps = np.where(spacing < 1.25 * self._cell, self._cell, spacing)
         lattice = Lattice.around(self._covered, steps)
-        solver = BandedSolver(self._problem.data.sites, lattice, self._clusters)
-        return find_mode(self._problem, LatentModel(self._problem, solver), self._advance, start)
+        solver = BandedSolver(self._problem.data.places, lattice, self._clusters)
+        return find_mode(self._problem, latent_model(self._problem, solver), self._advance, start)
 
     def refined(self, fit: ModelFit, most: int) -> ModelFit:
         """Finer lattices, of up to `most` nodes, until one follows the detail of the fit on it."""

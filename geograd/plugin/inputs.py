@@ -196,8 +196,11 @@ class Features(Input):
 
 class Points(Features):
     def wanted(self, run: Run) -> list[str] | None:
-        """Typed text may name any field. The covariate's is here if it has no layer of its own."""
-        if run.is_set("WHERE") or run.is_set("ADJUST_COVARIATE_FIELDS"):
+        """Typed text may name any field, and random intercepts are checked against them all.
+
+        The covariate's is here if it has no layer of its own.
+        """
+        if any(map(run.is_set, ("WHERE", "ADJUST_COVARIATE_FIELDS", "RANDOM", "RANDOM_NESTED"))):
             return None
         covariate = "" if run.is_set("COVARIATE_POINTS") else run.value("String", "COVARIATE")
         return [*(super().wanted(run) or []), *filter(None, [covariate])]

@@ -44,6 +44,9 @@ _TRIALS = ColumnInput("TRIALS", "Field of the number tried, for successes")
 _EXPOSURE = ColumnInput("EXPOSURE", "Field of plot areas or hours, for counts or amounts")
 _CENSORED = ColumnInput("CENSORED", "Field that marks values beyond a limit of detection")
 _ADJUST_FIELDS = ColumnInput("ADJUST_FIELDS", "Allow for these fields", "--adjust", several=True)
+_RANDOM = ColumnInput(
+    "RANDOM", "Fields with random intercepts, such as site or observer", several=True
+)
 _COVARIATE = Text("COVARIATE", "Covariate field, in place of a raster")
 _POINT_COLUMNS = (_RESPONSE, _BY, _TRIALS, _EXPOSURE, _CENSORED, _ADJUST_FIELDS)
 
@@ -127,6 +130,13 @@ ANALYSIS_ADVANCED: list[Input] = [
     Features("COVARIATE_POINTS", "Other points that have that field", None, (compat.POINTS,)),
     AdjustingRasters("ADJUST", "Allow for these rasters", "--adjust"),
     _ADJUST_FIELDS,
+    _RANDOM,
+    Text(
+        "RANDOM_NESTED",
+        "Nested random intercepts, as site:plot, with commas",
+        "--random",
+        separator=",",
+    ),
     PolygonsInput("ADJUST_POLYGONS", "Allow for these polygons", "--adjust"),
     AdjustingRasters(
         "ADJUST_COVARIATE", "Rasters that explain the covariate", "--adjust-covariate"

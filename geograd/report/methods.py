@@ -45,6 +45,11 @@ def methods(results: Results) -> list[str]:
         sentences.append(f"The logarithm of {attrs['exposure_name']} was an offset.")
     if any(name.startswith("gamma_") for name in parameter_draws(first)):
         sentences.append("Further covariates entered the mean, and were held fixed in gradients.")
+    if first.response is not None and (names := list(first.response.posterior.random)):
+        sentences.append(
+            f"The levels of {listed(names, len(names))} had independent normal random intercepts, "
+            "which the maps hold at 0."
+        )
     if first.covariate is not None:
         sentences.append("The covariate was modelled as an independent Matérn process.")
     sentences += _choices(results)

@@ -96,6 +96,8 @@ def _meaning(name: object, attrs: Attrs) -> str:
     template = _MEANINGS.get(re.sub(r"_(x|y[23]?)$", "", stem), "")
     if re.fullmatch(r"sigma2_y[23]", stem):
         template = "variance of a broader field in {s}"
+    if stem == "sigma2":
+        template = "variance of the random intercepts"
     return template.format(
         s=surface_name(surface, {**attrs, "link": 1}),
         x=surface_name("covariate", attrs),

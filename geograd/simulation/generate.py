@@ -1,6 +1,6 @@
 """Draw surfaces from the model, and data from the surfaces."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from numbers import Real
 from types import MappingProxyType
 from typing import Any
@@ -14,6 +14,7 @@ from geograd.common.errors import GeogradError, warn
 from geograd.common.priors import check_parameter
 from geograd.families import Family, as_family, require_keywords
 from geograd.fitting.options import positive, whole
+from geograd.fitting.random_intercepts import Factors, factors_of
 from geograd.geo.frame import Frame
 from geograd.geo.grid import Grid
 from geograd.geo.points import locations
@@ -24,6 +25,7 @@ from geograd.simulation.detail import detail_defaults, split_scatter
 from geograd.simulation.effects import TrueEffect, effect_defaults, slope_kernel
 from geograd.simulation.effort import effort_at, site_sizes
 from geograd.simulation.fine_grid import FineGrid
+from geograd.simulation.random_intercepts import drawn_intercepts, intercept_defaults
 from geograd.simulation.ranges import range_defaults, response_kernel
 from geograd.simulation.truth import Simulation
 from geograd.theory.laws import BivariateProcess, kernels
@@ -47,6 +49,7 @@ def simulate(
     effect: str | None = None,
     detail: bool | str = "auto",
     censored: float | tuple[float | None, float | None] | None = None,
+    random: str | Sequence[str] | None = None,
     **parameters: float,
 ) -> Simulation:
     """Simulate a covariate, a response and their true gradients.
@@ -85,6 +88,10 @@ def simulate(
     censored : number or (lower, upper), optional
         For ``"gaussian"`` and ``"lognormal"``: a limit of detection, or two limits, of which one
         may be None. A value beyond one is given as that limit, with its sign in ``censored``.
+    random : str or list of str, optional
+        Random intercepts, as in `fit`, each with the variance ``sigma2[NAME]`` (0.25). They are
+        columns of `points`, or else are made with the square root of the count as their number of
+        levels. The true values and maps hold them at 0.
     **parameters : float
         ``alpha0`` (0), ``sigma2_x`` (1), ``phi_x`` (10.5 over the window's longer side), ``nu_x``
         (1.5), ``tau2_x`` (0), ``beta0`` (0), ``beta1`` (0.5), ``sigma2_y``, ``phi_y`` and ``nu_y``
@@ -114,10 +121,12 @@ def simulate(
     area = _window(window, sites, crs)
     frame = _frame(area)
     corners = frame.to_plane(area.total_bounds.reshape(2, 2))
-    values = _complete(parameters, kind, effect, detail, float(np.ptp(corners, axis=0).max()))
+    labelled = sites if isinstance(sites, gpd.GeoDataFrame) else None
+    factors, side = factors_of(random, kind, labelled), float(np.ptp(corners, axis=0).max())
+    values = _complete(parameters, kind, effect, detail, factors, side)
     process = BivariateProcess.from_parameters(values)
     of_x, of_y = kernels(process)[0], response_kernel(values)
-    for_x, for_y, rng, for_f, for_b = np.random.default_rng(seed).spawn(5)
+    for_x, for_y, rng, for_f, for_b, for_levels = np.random.default_rng(seed).spawn(6)
     of_b, (of_d, noise) = slope_kernel(values), split_scatter(kind, values)
 
     covariate = on_grid = None
@@ -149,8 +158,9 @@ def simulate(
         covariate = lattice.grid.dataset({"covariate": (seen, {})}, {})["covariate"]
         on_grid[..., ~lattice.at_centres(lattice.inside())] = np.nan
 
+    labels, intercepts = drawn_intercepts(factors, labelled, len(xy), values, for_levels)
     table = gpd.GeoDataFrame(
-        _observed(at_points, d, kind, sizes, noise, rng),
+        _observed(at_points, d + intercepts, kind, sizes, noise, rng) | labels,
         geometry=gpd.points_from_xy(*xy.T, crs=area.crs),
         index=None if sites is None else sites.index,
     )
@@ -230,12 +240,18 @@ def _frame(area: gpd.GeoSeries) -> Frame:
 
 
 def _complete(
-    given: Mapping[str, float], family: Family, effect: Any, detail: Any, side: float
+    given: Mapping[str, float],
+    family: Family,
+    effect: Any,
+    detail: Any,
+    factors: Factors,
+    side: float,
 ) -> dict[str, float]:
     values = {"alpha0": 0.0, "sigma2_x": 1.0, "phi_x": 10.5 / side, "nu_x": 1.5, "tau2_x": 0.0}
     values |= {"beta0": 0.0, "beta1": 0.5, "sigma2_y": 1.0, "phi_y": 10.5 / side, "nu_y": 1.5}
     values |= {**family.parameters, **effect_defaults(effect, given, side)}
     values |= range_defaults(given, values) | detail_defaults(detail, given, family, side)
+    values |= intercept_defaults(factors)
     for name, value in given.items():
         if name not in values:
             known = ", ".join(values)
@@ -317,7 +333,7 @@ def _surfaces(
 
 def _observed(
     surfaces: Array,
-    detail: Array | float,
+    departures: Array | float,
     family: Family,
     sizes: Array | None,
     values: Mapping[str, float],
@@ -327,7 +343,7 @@ def _observed(
     columns = {"covariate": rng.normal(x, np.sqrt(values["tau2_x"]))}
     if not family.is_pattern:
         columns["response"] = family.draw(
-            z + detail, np.ones(len(z)) if sizes is None else sizes, values, rng
+            z + departures, np.ones(len(z)) if sizes is None else sizes, values, rng
         )
     if sizes is not None:
         columns[str(family.size_keyword)] = sizes

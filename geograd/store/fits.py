@@ -210,12 +210,15 @@ def _write_surface(group: Any, surface: Surface) -> None:
         "decisions": posterior.decisions,
         "solver": posterior.solver,
         "stream": posterior.stream,
+        "random": {name: draws.shape[1] for name, draws in posterior.random.items()},
         "form": vars(posterior.form) | {"base": posterior.form.base.name},
     }
     put(group, "parameters", np.array(list(posterior.parameters.values())))
     put(group, "kernels", np.array([posterior.form.flatten(k) for k in field.kernels]))
     for name in ("coefficients", "ensemble", "normals"):
         put(group, name, getattr(posterior, name))
+    if any(record["random"].values()):
+        put(group, "random", np.hstack(list(posterior.random.values())))
     for name in ("sites", "noise", "values", "loadings"):
         put(group, name, getattr(field, name))
     for number, source in enumerate(adjustments.sources.values()):
@@ -243,6 +246,12 @@ def _read_decisions(record: Mapping[str, Any], terms: tuple[Term, ...]) -> tuple
         for name, log in record.get("evidence", {}).items()
     ]
     return tuple(Decision(*entry) for entry in record.get("decisions", older))
+
+
+def _read_random(group: Any, sizes: Mapping[str, int], draws: int) -> dict[str, Array]:
+    stacked = get(group, "random") if any(sizes.values()) else np.empty((draws, 0))
+    blocks = np.split(stacked, np.cumsum(list(sizes.values()), dtype=int), axis=1)
+    return dict(zip(sizes, blocks, strict=False))
 
 
 def _read_form(record: Mapping[str, Any] | None) -> KernelForm:
@@ -284,6 +293,7 @@ def _read_surface(
         record.get("stream", stream),
         record.get("solver", ""),
         _read_decisions(record, terms),
+        random=_read_random(group, record.get("random", {}), len(ensemble)),
     )
     sources = {
         name: read_adjustment(group[f"adjust{number}"], path, adjust.get(name))

@@ -22,6 +22,7 @@ from geograd.report.statements.effect import effect_passages
 from geograd.report.statements.groups import group_effect_passages, group_pattern_passages
 from geograd.report.statements.maps import boundary_passages, map_passages
 from geograd.report.statements.pattern import pattern_passages
+from geograd.report.statements.scatter import SCATTER, scatter_passages
 from geograd.report.statements.statement import EFFECT, MAP, PATTERN, Statement, as_flags
 
 __all__ = ["SKIPPED", "Statement", "as_flags", "fit_statements", "statements"]
@@ -56,7 +57,7 @@ def fit_statements(
     if isinstance(fit, Groups):
         main, skipped = _of_groups(fit, attrs, checks), list(fit.skipped)
         text = [f"{counted(len(skipped), 'group')}: {listed(skipped)}."] if skipped else []
-        lesser = Statement(SKIPPED, text)
+        lesser = [Statement(SKIPPED, text)]
     else:
         table, main = summary_table(fit), []
         if fit.covariate is not None:
@@ -65,8 +66,11 @@ def fit_statements(
                 Statement(EFFECT, effect_passages(fit, shape, table.loc["beta1"], attrs, curved)),
                 Statement(PATTERN, pattern_passages(shape, attrs)),
             ]
-        lesser = Statement("Spatial autocorrelation", autocorrelation_passages(table, fit, attrs))
-    found = [*main, *(of_maps or ()), check_statement(members(fit), checks), lesser]
+        lesser = [
+            Statement(SCATTER, scatter_passages(fit)),
+            Statement("Spatial autocorrelation", autocorrelation_passages(table, fit, attrs)),
+        ]
+    found = [*main, *(of_maps or ()), check_statement(members(fit), checks), *lesser]
     return sorted((one for one in found if one.passages), key=lambda one: not one.is_warning)
 
 
