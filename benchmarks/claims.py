@@ -1,6 +1,6 @@
 """What the report claims on real surveys: with unrelated terrain, and with their own.
 
-    python -m benchmarks.claims --public-data FOLDER [--windows N] [unrelated] [true] [halves]
+    python -m benchmarks.claims --public-data FOLDER [unrelated] [true] [halves]
 
 Unrelated terrain is a window of `srtm`, laid cell for cell over a survey's own raster.
 """
@@ -59,9 +59,11 @@ def surveys(public: Path) -> dict[str, Survey]:
     }
 
 
-def unrelated(terrain: xr.DataArray, srtm: np.ndarray, count: int) -> Iterator[xr.DataArray]:
+def unrelated(
+    terrain: xr.DataArray, srtm: np.ndarray, count: int, seed: int
+) -> Iterator[xr.DataArray]:
     """Windows at random places, on the grid of `terrain` and with its gaps."""
-    rng, (rows, columns) = np.random.default_rng(terrain.size), terrain.shape
+    rng, (rows, columns) = np.random.default_rng([terrain.size, seed]), terrain.shape
     for _ in range(count):
         turned = np.rot90(srtm, rng.integers(4))
         top, left = rng.integers(np.subtract(turned.shape, terrain.shape))
@@ -85,12 +87,12 @@ def claims(fit: geograd.Fit) -> dict[str, Any]:
     }
 
 
-def with_unrelated_terrain(public: Path, windows: int) -> pd.DataFrame:
+def with_unrelated_terrain(public: Path, windows: int, seed: int) -> pd.DataFrame:
     srtm = geograd.open_raster(public / "srtm" / "elevation.tif").values
     fits = pd.DataFrame(
         {"survey": name} | claims(survey._replace(terrain=terrain).fit())
         for name, survey in surveys(public).items()
-        for terrain in unrelated(survey.terrain, srtm, windows)
+        for terrain in unrelated(survey.terrain, srtm, windows, seed)
     )
     return (
         pd.concat([fits, fits.assign(survey="all")])
@@ -128,10 +130,11 @@ def main() -> None:
     parser.add_argument("studies", nargs="*", default=["unrelated", "true", "halves"])
     parser.add_argument("--public-data", type=Path, required=True, help="folder of the data sets")
     parser.add_argument("--windows", type=int, default=5, help="of unrelated terrain, per survey")
+    parser.add_argument("--seed", type=int, default=1, help="of the windows")
     given = parser.parse_args()
     warnings.simplefilter("ignore")
     studies = {
-        "unrelated": lambda: with_unrelated_terrain(given.public_data, given.windows),
+        "unrelated": lambda: with_unrelated_terrain(given.public_data, given.windows, given.seed),
         "true": lambda: with_true_terrain(given.public_data),
         "halves": lambda: in_halves(given.public_data),
     }
