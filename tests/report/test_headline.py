@@ -109,6 +109,8 @@ def test_groups_are_compared_by_their_optima_and_each_is_checked(tmp_path):
     assert table.loc["hump", "p_inside"] > 0.95 > 0.05 > table.loc["hollow", "p_inside"]
     text = fits.report(tmp_path / "r.html", maps=fits.maps("covariate")).read_text("utf-8")
     assert "richness peaks for hump (near 5" in text and "richness dips for hollow (near 4" in text
+    assert "highest where elevation is middling for hump (near 5" in text
+    assert text.index("The effect:") < text.index("richness dips") < text.index("The pattern:")
     assert re.search(r">hollow</td><td[^>]*>passed<", text)
     assert re.search(r">7</td>.*>hump</td>", text[text.index("<h3>Outliers") :])
 

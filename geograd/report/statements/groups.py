@@ -68,9 +68,10 @@ def group_pattern_passages(groups: Groups, attrs: Attrs) -> list[str]:
     clear = sum(pattern.kind != "unclear" for pattern in patterns.values())
     if not clear:
         return [f"In this study area, {y} shows no clear trend or peak along {x} for any group."]
+    some = f"{clear} of the {len(patterns)} groups" if clear < len(patterns) else "every group"
     passages = [
-        f"In this study area, {y} differs along {x} for {clear} of the "
-        f"{counted(len(patterns), 'group')}. The place, rather than {x}, may explain that."
+        f"In this study area, {y} differs along {x} for {some}. The place, rather than {x}, may "
+        "explain that."
     ]
     for kind, extreme in EXTREMES.items():
         if alike := {label: one for label, one in patterns.items() if one.kind == kind}:

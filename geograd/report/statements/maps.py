@@ -3,6 +3,7 @@
 import geopandas as gpd
 import numpy as np
 
+from geograd.derived.groups import Groups
 from geograd.families.links import IDENTITY
 from geograd.mapping.averaging.scales import is_capped
 from geograd.plots.labels import (
@@ -62,7 +63,7 @@ def zone_passage(results: Results) -> str:
             f"false-discovery rate of {number(100 * preview.fdr)}%."
         )
     if None not in preview.zone_cells:
-        return f"{scale}, {_of_groups(preview, zones)}"
+        return f"{scale}, {_of_groups(results, zones)}"
     shares = preview.zone_shares(None)
     (main, most), (other, least) = sorted(shares.items(), key=lambda item: -item[1])
     area = "mapped area" if preview.unsupported() is None else "supported area"
@@ -83,8 +84,8 @@ def _attribution(share: float, clear: float, area: str, is_doubted: bool) -> str
         return f"None of that can be attributed to the effect: {_CHANCE}."
     if is_doubted:
         return (
-            f"The effect is not established. At most it accounts for that sign on "
-            f"{share_text(share)} of the {area}, and {_CHANCE}."
+            f"The effect leans the same way on {share_text(share)} of the {area}, but is not "
+            f"established, and {_CHANCE}."
         )
     if share_text(share) == share_text(clear):
         return "The effect accounts for the sign in all, or nearly all, of those zones."
@@ -94,18 +95,23 @@ def _attribution(share: float, clear: float, area: str, is_doubted: bool) -> str
     )
 
 
-def _of_groups(preview: Preview, zones: gpd.GeoDataFrame) -> str:
+def _of_groups(results: Results, zones: gpd.GeoDataFrame) -> str:
+    preview, readings = (
+        results.lead,
+        results.fit.readings if isinstance(results.fit, Groups) else {},
+    )
     (y, x), total, count = names(preview.attrs), len(preview.groups), zones["group"].nunique()
     some = "every group" if count == total else f"{count} of the {counted(total, 'group')}"
     found = f"{y} clearly follows or opposes {x} somewhere for {some}."
-    shares = {group: attributed_share(preview, group) for group in zones["group"].unique()}
+    doubted = {label for label, one in readings.items() if one.shape.effect.kind == "unclear"}
+    shares = {g: attributed_share(preview, g) for g in zones["group"].unique() if g not in doubted}
     ranked = sorted((g for g in shares if shares[g] > 0), key=shares.__getitem__, reverse=True)
     if not ranked:
         return f"{found} {_attribution(sum(shares.values()), 1, '', False)}"
     each = listed([f"{share_text(shares[group])} for {group}" for group in ranked], 4)
     return (
-        f"{found} The share of the supported area where the effect accounts for that is {each}; "
-        "in other zones the two may coincide by chance."
+        f"{found} The share of the supported area where a clear effect accounts for that is "
+        f"{each}; in other zones the two may coincide by chance."
     )
 
 
@@ -114,7 +120,7 @@ def _capped(results: Results) -> list[str]:
     if not is_capped(results.fits.values(), scale):
         return []
     return [
-        'That scale is the cap on "auto", a quarter of the map\'s width. The data do not resolve '
+        'The scale is the cap on "auto", a quarter of the map\'s width. The data do not resolve '
         "the gradient even at that scale."
     ]
 

@@ -55,17 +55,21 @@ def _values(shape: Shape, attrs: Attrs) -> str:
     (low, high), turn, curve = shape.ends, shape.pattern.turn, shape.table["response"]
     at = [low, high] if turn is None else [low, turn[0], high]
     # An end is given to digits of its own, or a depth of 60 beside one of 4,000 would be 100.
-    steps = ((high - low) / 20, *(abs(end) / 5 or math.inf for end in (low, high)))
+    step = (high - low) / 20
     places = [
-        with_unit(rounded_text(end, max(min(steps[0], own), steps[0] / 10)), attrs)
-        for end, own in zip((low, high), steps[1:], strict=True)
+        with_unit(rounded_text(end, float(np.clip(abs(end) / 5, step / 10, step))), attrs)
+        for end in (low, high)
     ]
     if turn is not None:
         places.insert(1, near_text(turn, attrs))
     heights = _heights(np.interp(at, curve.index, curve).tolist(), attrs)
-    first, *others = (f"{y} at {x}" for y, x in zip(heights, places, strict=True))
-    first = first.replace(f" at {places[0]}", f" where {names(attrs)[1]} is {places[0]}")
-    return f"It averages {', '.join([first, *others[:-1]])} and {others[-1]}."
+    x, unit = names(attrs)[1], surface_unit("response", attrs).text.removeprefix("count").strip()
+    opening = "It"
+    if family_of(attrs).link in (IDENTITY, LOG) and unit:
+        opening = f"P{unit[1:]}, it" if unit.startswith("per ") else f"In {unit}, it"
+    first = f"{heights[0]} where {x} is {places[0]}"
+    *middle, last = (f"{y} at {place}" for y, place in zip(heights[1:], places[1:], strict=True))
+    return f"{opening} averages {', '.join([first, *middle])} and {last}."
 
 
 def _heights(heights: list[float], attrs: Attrs) -> list[str]:
@@ -80,4 +84,4 @@ def _heights(heights: list[float], attrs: Attrs) -> list[str]:
     if link is LOG:
         least = number(10 ** math.floor(math.log10(precision or 1)))
         texts = [f"under {least}" if text == "0" else text for text in texts]
-    return [f"{texts[0]} {unit.text.removeprefix('count').strip()}".strip(), *texts[1:]]
+    return texts
