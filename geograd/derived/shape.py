@@ -4,6 +4,8 @@ The effect is read from the covariate's terms alone. The pattern is read from th
 over the study area, to which spatial autocorrelation can give a trend or a hump by chance.
 """
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
@@ -29,6 +31,8 @@ _CLEAR_EFFECT = 0.9845
 # A turn counts if it is this sure that the curve comes back on both sides by this share of its
 # height. In a pattern that clearly rises or falls, it must come back by the larger share.
 _SURE_TURN, _TURN, _MARKED_TURN = 0.9, 0.1, 0.3
+# A turn at odds of two to one is mentioned as probable, beside a side of it that is sure.
+_PROBABLE_TURN = 2 / 3
 # A curve has levelled off where all that is left of its change is this share of its height.
 _LEVEL = 0.12
 # A level part must take up this share of the sites.
@@ -56,6 +60,8 @@ class Course(NamedTuple):
         On which side of `turn` a rise or a fall is level.
     stretch : (low, high) or None
         The range of X to which a rise or a fall is confined, if it is clear nowhere else.
+    probable_turn : Course or None
+        A peak or a dip beside that stretch, which falls short of being sure.
     """
 
     kind: Kind
@@ -63,6 +69,7 @@ class Course(NamedTuple):
     turn: tuple[float, float, float] | None = None
     level_side: Literal["above", "below"] | None = None
     stretch: tuple[float, float] | None = None
+    probable_turn: Course | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -149,19 +156,23 @@ def _pattern(values: Array, curves: Array) -> Course:
     is_turn = (
         turn.probability >= _SURE_TURN and is_shared and (is_marked or trend.kind == "unclear")
     )
-    return turn if is_turn else trend
+    where = _interval(turning_points(values, heights)[0])
+    return turn._replace(turn=where) if is_turn else trend
 
 
 def _curved_effect(
     average: Course, values: Array, curves: Array, slopes: Array, x: Array
 ) -> Course:
-    """The most that can be said: a turn, a level end, the `average` slope, or a clear stretch."""
-    turn = _turn(values, curves)
+    """The most that can be said: a turn, the `average` slope, or a clear stretch."""
+    turn, stretch = _turn(values, curves), _clear_stretch(values, slopes)
     if turn.probability >= _SURE_TURN:
         return turn
+    # One side of a hump is often sure while the other is not. Its average slope would mislead.
+    if stretch is not None and turn.probability >= _PROBABLE_TURN:
+        return stretch._replace(probable_turn=turn)
     if average.kind != "unclear":
         return _levelled(average, values, curves, x)
-    return _clear_stretch(values, slopes) or average
+    return stretch or average
 
 
 def _interval(values: Array) -> tuple[float, float, float]:

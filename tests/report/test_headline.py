@@ -5,6 +5,7 @@ import re
 import zipfile
 from dataclasses import replace
 from functools import cache
+from unittest import mock
 from xml.etree import ElementTree
 
 import geopandas as gpd
@@ -18,6 +19,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from results_fits import forest, groups, pattern, quietly
 
+from geograd.derived.curves import usual_draws
 from geograd.derived.raw import band_means
 from geograd.derived.shape import Course, shape_of
 from geograd.fitted import unwrapped
@@ -298,6 +300,23 @@ def test_an_effect_is_claimed_only_once_its_interval_excludes_zero_by_a_margin(l
     assert first.startswith("With the place held fixed" if is_clear else "The data cannot tell")
     assert ("only just" in size) == (lower == 0.02)
     assert ("anything between -" in size) == (lower > 0.025) and shape.pattern.kind == "rises"
+
+
+@pytest.mark.parametrize(("humps", "ending"), [(0.8, "probably peaks near"), (0.3, "cannot tell")])
+def test_a_hump_with_one_sure_side_is_told_as_that_side(humps, ending):
+    """Every draw falls above 550 m. Below that, some rise and the others fall a little."""
+    analysis = unwrapped(fitted("hump"))
+    draws = usual_draws(analysis)
+    away = draws.values[:, None] - 550
+    below = np.where(np.arange(256) < humps * 256, 1, -0.1)
+    slopes = np.where(away > 0, -1, below)
+    coefficients = analysis.response.posterior.coefficients
+    unsure = with_posterior(analysis, coefficients=coefficients - coefficients.mean(axis=(0, 1)))
+    with mock.patch("geograd.derived.shape.usual_draws") as read:
+        read.return_value = draws._replace(partial=slopes * away, effect=slopes)
+        first = fit_statements(unsure)[0].passages[0]
+    assert "clearly falls as elevation increases between" in first and ending in first
+    assert numbers(first)[0] == pytest.approx(550, abs=10)
 
 
 def test_a_scale_that_is_only_the_cap_is_called_so():

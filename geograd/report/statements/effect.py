@@ -11,6 +11,7 @@ from geograd.plots.labels import Attrs, family_of, number, round_number, share_t
 from geograd.plots.units import surface_unit
 from geograd.report.statements.phrases import (
     names,
+    near_text,
     place_text,
     rounded_text,
     stretch_text,
@@ -67,7 +68,11 @@ def _curve(shape: Shape, attrs: Attrs) -> str:
     trend = f"{effect.kind} as {x} increases"
     if effect.stretch is not None:
         where = stretch_text(effect.stretch, attrs)
-        return f"{_HELD}, {y} clearly {trend} {where}; at other values the data cannot tell."
+        rest = "; at other values the data cannot tell"
+        if (turn := effect.probable_turn) is not None and turn.turn is not None:
+            near = near_text(turn.turn, attrs)
+            rest = f", and probably {turn.kind} near {near} ({sure_text(turn.probability)})"
+        return f"{_HELD}, {y} clearly {trend} {where}{rest}."
     assert effect.turn is not None
     place, sure = place_text(effect.turn, attrs), sure_text(effect.probability)
     if effect.level_side == "above":
