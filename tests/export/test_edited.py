@@ -72,6 +72,10 @@ def test_opening_the_geopackage_is_no_edit_and_an_edit_still_in_its_log_is_kept(
         assert edited_results(earlier) == []
         database.execute("UPDATE layer_styles SET description = 'mine'")
         database.commit()
+        if sys.platform == "win32":  # An open file cannot be replaced, so it stays, with its edit.
+            with pytest.raises(GeogradError, match="Close any program"):
+                rerun(earlier)
+            database.close()
         with pytest.warns(GeogradWarning, match=r"vectors\.edited\.gpkg"):
             rerun(earlier)
     with closing(sqlite3.connect(earlier / "vectors.edited.gpkg")) as database:
@@ -99,6 +103,7 @@ def test_a_folder_with_an_exclamation_mark_gets_its_layers(template, earlier):
     check_folder(template, overwrite=True)
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="pyogrio takes a '!' after a drive as it is")
 def test_with_nowhere_else_to_write_layers_that_is_refused_before_the_work(template, monkeypatch):
     monkeypatch.setattr(tempfile, "tempdir", str(template))
     with pytest.raises(GeogradError, match="without '!'"):

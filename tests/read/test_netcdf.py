@@ -171,9 +171,10 @@ class AsOnWindows(netCDF4.Dataset):
 @pytest.mark.parametrize("spare", [0, 1_100_000])
 def test_a_path_that_the_library_cannot_open_on_windows_is_read(tmp_path, monkeypatch, kind, spare):
     (tmp_path / "Höhen").mkdir()
-    path = written(tmp_path / "Höhen" / "地形.nc", heights(), kind=kind)
+    path = written(tmp_path / "a.nc", heights(), kind=kind)
     with netCDF4.Dataset(path, "a") as file:  # large enough to be mapped, or not
         file.createVariable("spare", float, [file.createDimension("n", spare + 1)])[:] = 0
+    path = path.rename(tmp_path / "Höhen" / "地形.nc")
 
     monkeypatch.setattr(netCDF4, "Dataset", AsOnWindows)
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(open_raster(path))), heights())
