@@ -1,7 +1,9 @@
 """The file of points or shapes inside an archive."""
 
 import errno
+import re
 import shutil
+import sys
 import tarfile
 import zipfile
 from collections.abc import Iterator
@@ -66,6 +68,8 @@ def _extracted(file: Path, folder: Path) -> Path:
             # Whatever its name says, a member stays inside the folder.
             inner = PureWindowsPath(name)
             parts = [part for part in inner.parts[bool(inner.anchor) :] if part != ".."]
+            if sys.platform == "win32":  # There a part such as "D:" would lead to another drive.
+                parts = [re.sub(r'[<>:"|?*]|[. ]$', "_", part) for part in parts]
             _copy(stream, folder.joinpath(*parts))
     except (*DAMAGE, RuntimeError) as error:
         remedy = "Get a fresh copy, or unzip it yourself"

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from xarray.backends.file_manager import FILE_CACHE
 
 import geograd
 from geograd.fitting import holding, study
@@ -137,6 +138,8 @@ def test_a_large_raster_is_kept_by_reference(simulated, tmp_path, monkeypatch, r
     changed = geograd.open_raster(source).load()
     changed[7, 7] += 1
     changed.spgrad.fit(simulated.points, "response", **options).save(tmp_path / "embedded.nc")
+    while FILE_CACHE:  # As when Python ends. Windows does not rename a file that is open.
+        FILE_CACHE.popitem()[1].close()
     source.rename(moved)
     with pytest.raises(geograd.GeogradError, match=r"no longer at .* covariate="):
         geograd.load(saved)
