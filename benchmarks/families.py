@@ -2,14 +2,18 @@
 
     python -m benchmarks.families [--data FOLDER] [--seeds N] [STUDY ...]
 
-The studies are coverage, line, wild, effort, mcmc, time and checks. The terrain is from `srtm` in
-FOLDER, or else the bundled DEM of Kagwene. Fits have default options unless a study says otherwise.
+The studies are coverage, line, wild, effort, mcmc, time, checks, mgcv and auto. The terrain is from
+`srtm` in FOLDER, or else the bundled DEM of Kagwene. Fits have default options unless a study says
+otherwise.
 """
 
 import argparse
 import time
 import warnings
 from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import replace
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +24,8 @@ from scipy import special
 
 import geograd
 from benchmarks.accuracy import differences
-from benchmarks.effects import PAPER, score
+from benchmarks.effects import PAPER, score, scored_cells
+from benchmarks.smoothers import gam_sensitivity, missing
 from benchmarks.worlds import World, terrain, world
 from geograd.common.threads import workers
 
@@ -42,6 +47,8 @@ OBSERVED: dict[str, Callable[[np.ndarray, np.ndarray, np.random.Generator], np.n
     "student": lambda z, size, rng: z + 0.2 * rng.standard_t(4, len(z)),
     "poisson": lambda z, size, rng: rng.poisson(size * np.exp(z)),
     "negbin": lambda z, size, rng: rng.negative_binomial(3, 3 / (3 + size * np.exp(z))),
+    # A Poisson sum of exponentials has a power of 1.5. Here the dispersion is 2.
+    "tweedie": lambda z, size, rng: rng.gamma(rng.poisson(np.exp(z / 2)), np.exp(z / 2)),
     "probit": lambda z, size, rng: (rng.normal(z) > 0).astype(int),
     "binomial": lambda z, size, rng: rng.binomial(size, special.ndtr(z)),
 }
@@ -176,7 +183,7 @@ def times(heights: np.ndarray, seeds: int) -> Rows:
     """CPU seconds of a fit in the "line" world, beside the nearest released family's."""
     for count in (400, 5000):
         truth, seconds = world("line", heights, "gaussian", count, 0), {}
-        for family in OBSERVED:
+        for family in dict.fromkeys([*NEAREST, *NEAREST.values()]):
             points, start = observed(truth, family, 0), time.process_time()
             fitted(truth, points, family)
             seconds[family] = time.process_time() - start
@@ -199,8 +206,44 @@ def checks(heights: np.ndarray, seeds: int) -> Rows:
             yield {"case": option, "named": option in check.advice}
 
 
+def beside_mgcv(heights: np.ndarray, seeds: int) -> Rows:
+    """400 sites: Tweedie amounts, and lognormal values of which the lowest 30% are censored."""
+    for family, seed in product(("tweedie", "lognormal"), range(seeds)):
+        name, form = (("line", "linear"), ("niche", "curved"))[seed % 2]
+        truth, options = world(name, heights, "gaussian", 400, seed), {}
+        points = observed(truth, family, seed)
+        if family == "lognormal":
+            limit, options = points.response.quantile(0.3), {"censored": "below"}
+            points["below"] = points.response < limit
+            points["response"] = points.response.clip(lower=limit)
+        row = {"case": family} | scored(truth, fitted(truth, points, family, **options))
+        if not missing("mgcv"):
+            cells = scored_cells(truth)
+            limits = gam_sensitivity(replace(truth, points=points), family, form, cells)
+            row["mgcv coverage"], row["mgcv error"] = score(limits, truth.sensitivity[cells])
+        yield row
+
+
+def auto(heights: np.ndarray, seeds: int) -> Rows:
+    """What "auto" picks for 350 sites, with its CPU seconds and those of fitting each candidate."""
+    families = ("gaussian", "student", "lognormal", "poisson", "negbin", "tweedie")
+    for seed, family in product(range(seeds), families):
+        truth = world("line", heights, "gaussian", 350, seed)
+        rng, start = np.random.default_rng([seed, 1]), time.process_time()
+        points = truth.points.assign(response=OBSERVED[family](truth.points.z.values, 4, rng))
+        fit = truth.dem.spgrad.fit(points, "response", family="auto")
+        row = {"case": family, "right": fit.family == family}
+        if seed == 0:
+            row["seconds"], start = time.process_time() - start, time.process_time()
+            for candidate in families:
+                with suppress(geograd.GeogradError):  # The values rule some out.
+                    truth.dem.spgrad.fit(points, "response", family=candidate)
+            row["each candidate"] = time.process_time() - start
+        yield row
+
+
 STUDIES = {"coverage": coverage, "line": line, "wild": wild, "effort": effort, "mcmc": mcmc}
-STUDIES |= {"time": times, "checks": checks}
+STUDIES |= {"time": times, "checks": checks, "mgcv": beside_mgcv, "auto": auto}
 
 
 def main() -> None:

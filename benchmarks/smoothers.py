@@ -18,11 +18,12 @@ _TERMS = {
     "varying": "s(x, y, by=h, k=30)",
     "both": "s(h, k=12) + s(x, y, by=h, k=30)",
 }
-_FAMILIES = {"gaussian": "gaussian", "probit": 'binomial("probit")'}
+_FAMILIES = {"gaussian": "gaussian", "probit": 'binomial("probit")', "tweedie": "tw()"}
+_FAMILIES |= {"lognormal": "cnorm()"}
 _SCRIPT = """
 suppressMessages(library(mgcv))
 sites <- read.csv("sites.csv"); up <- read.csv("up.csv"); down <- read.csv("down.csv")
-model <- {fitter}(z ~ {terms} + s(x, y, k=100), data=sites, family={family}, {method})
+model <- {fitter}({response} ~ {terms} + s(x, y, k=100), data=sites, family={family}, {method})
 columns <- function(at) predict(model, at, type="lpmatrix", discrete=FALSE)
 change <- columns(up) - columns(down)
 sd <- sqrt(rowSums((change %*% model$Vp) * change))
@@ -50,7 +51,8 @@ def _sites(world: World) -> pd.DataFrame:
     points = world.points
     if "response" in points:
         x, y = points.geometry.x, points.geometry.y
-        return pd.DataFrame({"x": x, "y": y, "h": points.height, "z": points.response})
+        table = pd.DataFrame({"x": x, "y": y, "h": points.height, "z": points.response})
+        return table.assign(below=points.below.astype(int)) if "below" in points else table
     # A pattern is counted in the same cells that geograd counts it in.
     edges = [
         np.append(axis - CELL / 2, axis[-1] + CELL / 2)
@@ -67,8 +69,14 @@ def gam_sensitivity(world: World, family: str, form: str, scored: np.ndarray) ->
     step = 0.1 * np.column_stack([*gradient / (gradient**2).sum(axis=0), np.ones(len(cells))])
     sites = _sites(world)
     fitter, method = ("bam", "discrete=TRUE") if len(sites) > 5000 else ("gam", 'method="REML"')
+    # To cnorm, a second column of -Inf means that the value lies below the first.
+    response = "cbind(log(z), ifelse(below, -Inf, log(z)))" if "below" in sites else "z"
     script = _SCRIPT.format(
-        fitter=fitter, method=method, terms=_TERMS[form], family=_FAMILIES.get(family, "poisson")
+        response=response,
+        fitter=fitter,
+        method=method,
+        terms=_TERMS[form],
+        family=_FAMILIES.get(family, "poisson"),
     )
     with tempfile.TemporaryDirectory() as name:
         folder, centre = Path(name), cells.mean()
