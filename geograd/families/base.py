@@ -42,6 +42,8 @@ class Family(ABC):
 
     parameters: ClassVar[Values] = {}
     """The family's own parameters, with the values that a simulation gives them by default."""
+    starts: ClassVar[tuple[Values, ...]] = ({},)
+    """Values of them from which to look for the mode. Any other is typical of its prior."""
     is_pattern: ClassVar[bool] = False
     """Whether the data are the points themselves, counted in cells."""
     is_discrete: ClassVar[bool] = False

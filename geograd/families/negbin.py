@@ -24,6 +24,8 @@ class NegativeBinomial(Poisson):
     title = "Overdispersed counts at sites"
     method = "The counts were modelled as negative binomial, with a log mean equal to"
     parameters: ClassVar[Values] = {"negbin_size": 3.0}
+    # From mild overdispersion alone, the search can end at Poisson counts on a very rough field.
+    starts = ({}, {"negbin_size": 0.5})
     remedies: ClassVar[Mapping[str, Remedy]] = {"wide": Poisson.remedies["wide"]}
     factorisations = 5.0
 

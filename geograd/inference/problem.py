@@ -267,6 +267,8 @@ class Problem:
             self.form.guess(variance * (1 - share), data.extent / parts)
             | {"tau2": variance * share + 1.5 * data.least_noise}
             | {effect.parameter: variance / 5 for effect in data.random}
+            | dict(own)
+            for own in data.family.starts
             for parts in (1.5, 5, 16, 50)
             for share in shares
         ]
