@@ -6,6 +6,7 @@ evaluation, as Guinness (2019, arXiv:1905.08374) does for Vecchia's likelihood.
 """
 
 from collections.abc import Callable, Sequence
+from copy import copy
 from itertools import combinations, product
 from typing import NamedTuple
 
@@ -147,21 +148,23 @@ def fisher_scoring(
     density: Density, start: Array, give_up: Callable[[Theta], bool] | None = None
 ) -> Optimum:
     """Steps of ``I^-1 g`` within a trust region, until they are small or `give_up` is true."""
+    if (
+        "tau2" not in density.model.scored
+        and density.parameters.unpaired() is not density.parameters
+    ):
+        return _scoring_unpaired(density, start, give_up)
     best, evidence = density.at(start)
     if evidence is None:
         raise np.linalg.LinAlgError("the density is zero at the starting point")
     mode, trust, points, values = start, 1.0, [start], [best]
     scored = {*density.parameters.form.names, *density.model.scored}
     unscored = [axis for axis, name in enumerate(density.parameters.free) if name not in scored]
-    is_costly = density.cost >= _COSTLY
+    is_costly, widths = density.cost >= _COSTLY, np.full(len(start), 0.2)
     for _ in range(_MOST_STEPS):
         gradient, curvature = score_and_information(density, mode, evidence)
-        for axis in unscored:
-            ahead, behind = density(mode + np.outer([0.2, -0.2], np.eye(len(mode))[axis]))
-            if np.isfinite(ahead + behind):
-                gradient[axis] = (ahead - behind) / 0.4
-                curvature[axis, axis] = abs(ahead + behind - 2 * best) / 0.2**2
+        _fill_in_by_differences(density, mode, best, gradient, curvature, unscored, widths)
         curvature = _eigenvalues_at_least(curvature, LEAST_CURVATURE)
+        widths = np.minimum(2 / np.sqrt(curvature.diagonal()), 0.2)
         # However sharp the mode, half an sd or 4% is a slight move. So is a whole sd of a
         # parameter that the data leave unknown, such as a nugget on its way to 0.
         sds = np.sqrt(np.linalg.inv(curvature).diagonal())
@@ -187,13 +190,53 @@ def fisher_scoring(
         trust = min(2 * trust, 2) if value - best > expected_rise / 2 else np.abs(step).max()
         best, evidence = value, there
         if give_up is not None and give_up(density.parameters.theta(mode)):
-            unscored = []
             break
     root = np.linalg.cholesky(np.linalg.inv(curvature))
-    if unscored:
-        # Only second differences show how those parameters trade off with the others.
-        return newton(density, mode[None], root)
     return Optimum(mode, root, np.array(points), np.array(values))
+
+
+def _scoring_unpaired(
+    density: Density, start: Array, give_up: Callable[[Theta], bool] | None
+) -> Optimum:
+    """The field's variance has a score only in a coordinate that leaves an unscored noise alone."""
+    parameters, own = density.parameters, copy(density)
+    own.parameters = parameters.unpaired()
+    found = fisher_scoring(own, own.parameters.coordinates(parameters.theta(start).values), give_up)
+    density.pseudo_data, mode = own.pseudo_data, parameters.paired(found.mode)
+    root = (parameters.paired(found.mode[:, None] + STEP * found.root) - mode[:, None]) / STEP
+    points = parameters.paired(found.points.T).T
+    return Optimum(mode, np.linalg.cholesky(root @ root.T), points, found.values)
+
+
+def _fill_in_by_differences(
+    density: Density,
+    u: Array,
+    value: float,
+    gradient: Array,
+    curvature: Array,
+    axes: list[int],
+    widths: Array,
+) -> None:
+    """The entries of `gradient` and `curvature` for the family's parameters, which have no score.
+
+    They are central differences of the density, whose `value` at u is known, over `widths`. Those
+    that pair such a parameter with one of the kernel are differences of the latter's score.
+    """
+    steps, scored, second = np.diag(widths), np.delete(np.arange(len(u)), axes), {}
+    for axis in axes:
+        (ahead, there), (behind, _) = density.at(u + steps[axis]), density.at(u - steps[axis])
+        if there is None or not np.isfinite(behind):
+            continue
+        second[axis] = ahead + behind - 2 * value
+        change = gradient - score_and_information(density, u + steps[axis], there)[0]
+        curvature[axis, scored] = curvature[scored, axis] = change[scored] / widths[axis]
+        curvature[axis, axis] = abs(second[axis]) / widths[axis] ** 2
+        gradient[axis] = (ahead - behind) / (2 * widths[axis])
+    for a, b in combinations(second, 2):
+        both = density(u + np.outer([1, -1], steps[a] + steps[b])).sum() - 2 * value
+        if np.isfinite(both):
+            mixed = (second[a] + second[b] - both) / (2 * widths[a] * widths[b])
+            curvature[a, b] = curvature[b, a] = mixed
 
 
 def _eigenvalues_at_least(matrix: Array, least: float) -> Array:

@@ -122,10 +122,16 @@ def refined(fit: ModelFit) -> ModelFit:
     problem, data, advance = fit.problem, fit.problem.data, fit.density.advance
     most = MOST_NODES if data.spacing is not None else min(MOST_NODES, 10 * len(data.places))
     lattices = _Lattices(problem, advance)
-    fit = lattices.refined(fit, most)
-    if not lattices.is_too_coarse(fit, 0.55):
+    may_be_dense = data.spacing is None and len(data.places) <= 3 * DENSE_SITES
+    if may_be_dense:
+        # A lattice's cost grows as the square of its nodes, and a dense matrix's as the cube of the
+        # sites. They are about equal at this size.
+        most = min(most, int(len(data.places) ** 1.5 / 4 / problem.form.ranges))
+    if not may_be_dense or 0.85 * lattices.spacing_for(most) <= lattices.wanted_spacing(fit):
+        fit = lattices.refined(fit, most)
+    if not lattices.is_too_coarse(fit, 0.85 if may_be_dense else 0.55):
         return fit
-    if data.spacing is None and len(data.places) <= 3 * DENSE_SITES:
+    if may_be_dense:
         exact = latent_model(problem, DenseSolver(data.places))
         return find_mode(problem, exact, advance, fit.start)
     warn(

@@ -52,6 +52,14 @@ def test_the_keywords_and_the_values_narrow_the_candidates():
         picked(assay, priors={"tau2": 0.3})
 
 
+def test_random_intercepts_are_not_taken_for_overdispersion():
+    rng, points = np.random.default_rng(0), geograd.simulate(90).points
+    observer = np.arange(90) % 9
+    counts = rng.poisson(np.exp(2 + rng.normal(0, 0.8, 9)[observer]))
+    fit = picked(points.assign(response=counts, observer=observer), random="observer")
+    assert fit.family == "poisson"
+
+
 def test_groups_share_a_family_that_is_judged_within_each():
     """Pooled, Poisson counts at two levels would look overdispersed."""
     parts = [

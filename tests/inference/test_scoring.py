@@ -1,5 +1,7 @@
 """Scores against differences of the evidence, and the fast posteriors against slow ones."""
 
+from dataclasses import replace
+
 import numpy as np
 import plain
 import pytest
@@ -34,7 +36,7 @@ def survey(name, count=200):
     sites = rng.random((count, 2)) * [7, 9]
     seen = plain.along_and_across(sites, 2.0, 50.0)
     z = plain.draw(seen, 0.4, 1.5, 0, rng) + plain.draw(seen, 1.0, 0.3, 0, rng)
-    values = family.draw(z, np.ones(count), TRUTH, rng).astype(float)
+    values = family.draw(z, np.ones(count), {**family.parameters, **TRUTH}, rng).astype(float)
     return Problem(
         Data(family, sites, Response(values), np.ones((count, 1))), (), {}, {}, form=FORM
     )
@@ -72,6 +74,17 @@ def test_scores_are_the_differences_of_the_evidence(family, solver):
 def test_scoring_ends_at_the_mode_that_second_differences_find():
     density = density_of(survey("gaussian"), "vecchia")
     scored = fisher_scoring(density, density.parameters.coordinates({}))
+    known = newton(density, scored.mode[None], scored.root)
+    assert np.ptp(density(np.array([known.mode, scored.mode]))) < 0.3
+    sds = [np.linalg.norm(peak.root, axis=1) for peak in (scored, known)]
+    np.testing.assert_allclose(*sds, rtol=0.35)
+
+
+@pytest.mark.parametrize("family", ["student", "tweedie"])
+def test_scoring_finds_the_mode_and_the_spread_of_a_family_s_parameters(family):
+    problem = replace(survey(family, 350), form=KernelForm(Matern))  # Enough to fix the tails.
+    density = density_of(problem, "dense")
+    scored = fisher_scoring(density, density.parameters.coordinates({"sigma2": 3, "tau2": 1}))
     known = newton(density, scored.mode[None], scored.root)
     assert np.ptp(density(np.array([known.mode, scored.mode]))) < 0.3
     sds = [np.linalg.norm(peak.root, axis=1) for peak in (scored, known)]
