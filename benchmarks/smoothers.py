@@ -4,6 +4,7 @@ import importlib.util
 import shutil
 import subprocess
 import tempfile
+from collections.abc import Collection
 from functools import cache
 from pathlib import Path
 
@@ -23,6 +24,9 @@ _FAMILIES |= {"lognormal": "cnorm()"}
 _SCRIPT = """
 suppressMessages(library(mgcv))
 sites <- read.csv("sites.csv"); up <- read.csv("up.csv"); down <- read.csv("down.csv")
+for (name in grep("^group", names(sites), value=TRUE)) {{
+  sites[[name]] <- factor(sites[[name]]); up[[name]] <- down[[name]] <- sites[[name]][1]
+}}
 model <- {fitter}({response} ~ {terms} + s(x, y, k=100), data=sites, family={family}, {method})
 columns <- function(at) predict(model, at, type="lpmatrix", discrete=FALSE)
 change <- columns(up) - columns(down)
@@ -62,12 +66,16 @@ def _sites(world: World) -> pd.DataFrame:
     return _cells(world).assign(z=counts.ravel())
 
 
-def gam_sensitivity(world: World, family: str, form: str, scored: np.ndarray) -> np.ndarray:
+def gam_sensitivity(
+    world: World, family: str, form: str, scored: np.ndarray, random: Collection[str] = ()
+) -> np.ndarray:
     """Its estimate and 95% limits at the scored cells. It is given the true slopes and terms."""
     cells, gradient = _cells(world)[scored.ravel()], world.gradient[:, scored]
     # The step uphill that gains a tenth of a metre.
     step = 0.1 * np.column_stack([*gradient / (gradient**2).sum(axis=0), np.ones(len(cells))])
-    sites = _sites(world)
+    groups = {f"group{i}": world.points[name] for i, name in enumerate(random)}
+    sites = _sites(world).assign(**groups)
+    terms = _TERMS[form] + "".join(f' + s({name}, bs="re")' for name in groups)
     fitter, method = ("bam", "discrete=TRUE") if len(sites) > 5000 else ("gam", 'method="REML"')
     # To cnorm, a second column of -Inf means that the value lies below the first.
     response = "cbind(log(z), ifelse(below, -Inf, log(z)))" if "below" in sites else "z"
@@ -75,7 +83,7 @@ def gam_sensitivity(world: World, family: str, form: str, scored: np.ndarray) ->
         response=response,
         fitter=fitter,
         method=method,
-        terms=_TERMS[form],
+        terms=terms,
         family=_FAMILIES.get(family, "poisson"),
     )
     with tempfile.TemporaryDirectory() as name:

@@ -21,7 +21,7 @@ from geograd.geo.grid import Grid
 from geograd.geo.places import Places, cells_of
 from geograd.geo.window import Area, coverage
 from geograd.inference.problem import Data
-from geograd.inference.random_effects import intercepts
+from geograd.inference.random_effects import combinations, intercepts
 from geograd.terms import COVARIATE_SURFACE
 
 MOST_CELLS = 400_000
@@ -88,12 +88,17 @@ class Regressors:
 
     def at(self, places: Places, strides: Mapping[str, int] | None = None) -> RegressorValues:
         """Surfaces are at their posterior means. A recorded column needs the sites themselves."""
+        distinct = places
+        site: Array | slice = slice(None)
+        if places.cells is None and len(places):  # A site may have many rows.
+            first, site = combinations(places.xy.T)
+            distinct = replace(places, xy=places.xy[first])
         moments = {
-            name: surface.mean_and_variance(places, strides[name] if strides else 1)
+            name: surface.mean_and_variance(distinct, strides[name] if strides else 1)
             for name, surface in self.surfaces.items()
         }
-        variance = moments[COVARIATE_SURFACE][1] if moments else np.zeros(len(places))
-        means = {name: mean for name, (mean, _) in moments.items()}
+        variance = moments[COVARIATE_SURFACE][1][site] if moments else np.zeros(len(places))
+        means = {name: mean[site] for name, (mean, _) in moments.items()}
         return RegressorValues(self.adjustments.design(places, at_sites=True), means, variance)
 
     def from_table(self, table: Array) -> RegressorValues:

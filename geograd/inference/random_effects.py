@@ -31,7 +31,7 @@ def combinations(columns: Iterable[Array]) -> tuple[Array, Array]:
     """Of the distinct rows of some columns: where each first is, and which one each row is."""
     index: Array = np.zeros((), np.int64)
     for column in columns:
-        codes, values = pd.factorize(column)
+        codes, values = pd.factorize(column, use_na_sentinel=False)
         index = pd.factorize(index * len(values) + codes)[0]
     return one_row_each(index), index
 
