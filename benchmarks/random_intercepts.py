@@ -10,9 +10,7 @@ import resource
 import sys
 import time
 import warnings
-from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
-from multiprocessing import get_context
 
 import geopandas as gpd
 import numpy as np
@@ -25,13 +23,13 @@ from benchmarks.worlds import WORLDS, World, terrain, world
 SDS = {"site": 0.3, "plot": 0.2, "observer": 0.3}
 NOISE, OBSERVERS = 0.2, 12
 SIZES = {
-    "2,000 rows": (2000, 1, 1, [], 0.0),
-    "100,000 rows": (2000, 1, 50, ["site"], 0.0),
-    "100,000 rows, 10,000 plots": (2000, 5, 10, ["site", "plot"], 0.0),
-    "100,000 rows, observers": (2000, 1, 50, ["site", "observer"], 0.0),
-    "6,000 plots, each at its own place": (2000, 3, 1, ["site"], 5.0),
+    "2,000 rows": (1, 1, [], 0.0),
+    "100,000 rows": (1, 50, ["site"], 0.0),
+    "100,000 rows, observers": (1, 50, ["site", "observer"], 0.0),
+    "100,000 rows, 10,000 plots": (5, 10, ["site", "plot"], 0.0),
+    "6,000 plots, each at its own place": (3, 1, ["site"], 5.0),
 }
-"""Sites, plots in each, rows in each plot, the intercepts, and metres from a site to its plots."""
+"""The plots in each of 2,000 sites, their rows, the intercepts, and their metres from the site."""
 
 
 def survey(
@@ -63,15 +61,14 @@ def _own(truth: World, family: str, random: list[str]) -> tuple[float, float]:
 
 
 def accuracy(seeds: int) -> pd.DataFrame:
-    """120 sites with two plots each, measured twice by any of 12 observers."""
+    """120 sites with two plots each, measured three times by any of 12 observers."""
     heights, rows = terrain(None, "gorillas"), []
-    for family in ("gaussian", "poisson"):
-        for seed in range(seeds):
+    for seed in range(seeds):
+        for family in ("gaussian", "poisson"):
             name = ("line", "niche")[seed % 2]
             truth = world(name, heights, family, 120, seed)
-            truth, scores = survey(truth, family, 2, 2, list(SDS), seed), {}
+            truth, scores = survey(truth, family, 2, 3, list(SDS), seed), {}
             scores["coverage"], scores["error"] = _own(truth, family, list(SDS))
-            scores["coverage_without"], scores["error_without"] = _own(truth, family, [])
             if not smoothers.missing("mgcv"):
                 scored = scored_cells(truth)
                 limits = smoothers.gam_sensitivity(truth, family, WORLDS[name][1], scored, SDS)
@@ -82,30 +79,22 @@ def accuracy(seeds: int) -> pd.DataFrame:
     return pd.DataFrame(rows).groupby("family").mean()
 
 
-def _timed(family: str, case: str) -> dict[str, float]:
-    """In a process of its own, after a small fit that loads the libraries."""
-    warnings.simplefilter("ignore")
-    heights, (sites, plots, rows, random, apart) = terrain(None, "gorillas"), SIZES[case]
-    fitted(world("line", heights, family, 50, 0), family)
-    truth = survey(world("line", heights, family, sites, 0), family, plots, rows, random, 0, apart)
-    start = time.process_time()
-    fitted(truth, family, random=random)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    megabytes = peak / (2**20 if sys.platform == "darwin" else 2**10)
-    return {"cpu_seconds": time.process_time() - start, "peak_mb": megabytes}
-
-
 def size() -> pd.DataFrame:
-    rows = {}
-    with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as pool:
+    """The peak of memory is that of the whole run so far. A small fit first loads the libraries."""
+    heights, table = terrain(None, "gorillas"), {}
+    fitted(world("line", heights, "gaussian", 50, 0), "gaussian")
+    sites = world("line", heights, "gaussian", 2000, 0)
+    for case, (plots, rows, random, apart) in SIZES.items():
         for family in ("gaussian", "poisson"):
-            for case in SIZES:
-                rows[family, case] = pool.submit(_timed, family, case).result()
-                print(family, case, rows[family, case], file=sys.stderr)
-    table = pd.DataFrame(rows).T
-    return table.assign(
-        ratio=table.cpu_seconds / table.cpu_seconds.groupby(level=0).transform("first")
-    )
+            truth, start = survey(sites, family, plots, rows, random, 0, apart), time.process_time()
+            fitted(truth, family, random=random)
+            peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+            table[case, family] = {
+                "cpu_seconds": time.process_time() - start,
+                "peak_mb": peak / (2**20 if sys.platform == "darwin" else 2**10),
+            }
+            print(case, family, table[case, family], file=sys.stderr)
+    return pd.DataFrame(table).T
 
 
 def main() -> None:

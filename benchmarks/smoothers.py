@@ -77,6 +77,8 @@ def gam_sensitivity(
     sites = _sites(world).assign(**groups)
     terms = _TERMS[form] + "".join(f' + s({name}, bs="re")' for name in groups)
     fitter, method = ("bam", "discrete=TRUE") if len(sites) > 5000 else ("gam", 'method="REML"')
+    if groups:  # With hundreds of levels, gam takes many times as long.
+        fitter, method = "bam", 'method="fREML"'
     # To cnorm, a second column of -Inf means that the value lies below the first.
     response = "cbind(log(z), ifelse(below, -Inf, log(z)))" if "below" in sites else "z"
     script = _SCRIPT.format(

@@ -57,6 +57,8 @@ class Family(ABC):
     size_keyword: ClassVar[str | None] = None
     """The keyword of `fit` that gives the sizes, if the family has any."""
     needs_sizes: ClassVar[bool] = False
+    sums_are_sufficient: ClassVar[bool] = False
+    """Whether rows with one Z lose nothing if their values and their sizes are added up."""
 
     predictive: ClassVar[type[Predictive]] = Predictive
     remedies: ClassVar[Mapping[str, Remedy]] = {}

@@ -22,6 +22,7 @@ class Binomial(Probit):
     method = "The successes were modelled as binomial, with a probit of their probability equal to"
     has_classes = False
     size_keyword = "trials"
+    sums_are_sufficient = True
     needs_sizes = True
     predictive = Predictive
     remedies: ClassVar[Mapping[str, Remedy]] = {

@@ -21,6 +21,7 @@ Field counts mostly have sizes of 0.3 to 20, and this gives those two thirds of 
 
 class NegativeBinomial(Poisson):
     name = "negbin"
+    sums_are_sufficient = False
     title = "Overdispersed counts at sites"
     method = "The counts were modelled as negative binomial, with a log mean equal to"
     parameters: ClassVar[Values] = {"negbin_size": 3.0}

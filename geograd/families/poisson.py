@@ -37,6 +37,7 @@ class Poisson(Family):
     units = "count"
     is_discrete = True
     size_keyword = "exposure"
+    sums_are_sufficient = True
     predictive = _CountPredictive
     remedies: ClassVar[Mapping[str, Remedy]] = {
         "overdispersion": _OVERDISPERSED,

@@ -10,7 +10,7 @@
       gaussian         normal data, in closed form
       latent           any family, through pseudo-data
         elimination      rows that share sites or `random_effects`
-        pooled           normal replicates, through their means
+        pooled           replicates, through their means or sums
     integration      draws of the covariance parameters
     ensemble         from those draws to a `posterior`
     mcmc, chains     the same by Markov chains

@@ -30,6 +30,7 @@ from geograd.gp.kernels import Matern
 from geograd.gp.kernels.composed import Summed
 from geograd.gp.kernels.matern import range_factor
 from geograd.gp.numerics.partition import partition
+from geograd.inference.latent import LatentModel
 from geograd.inference.posterior import Posterior
 from geograd.inference.problem import Data
 from geograd.inference.random_effects import covariance_of
@@ -98,6 +99,7 @@ def _log_likelihood(
     if pseudo_data is None or data.family.is_normal:
         values, noise = data.values, np.full(len(data.sites), fit.theta.tau2)
     else:
+        data = fit.model.data if isinstance(fit.model, LatentModel) else data  # It may be pooled.
         values, noise = pseudo_data.natural / pseudo_data.precision, 1 / pseudo_data.precision
     noise = noise + 1e-9 * kernel.sigma2
     total = np.zeros((len(variances), len(decays)))

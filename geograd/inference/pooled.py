@@ -1,4 +1,4 @@
-"""Normal measurements of which many share a site, every regressor and every random effect."""
+"""Replicates: rows that share a site, every regressor and every random effect, and so one Z."""
 
 from collections.abc import Sequence
 
@@ -14,15 +14,24 @@ from geograd.inference.parameters import Theta
 from geograd.inference.problem import Problem
 
 
-class PooledModel(LatentModel):
-    """The mean of k replicates stands for them, with the noise ``tau2 / k``.
+class SummedModel(LatentModel):
+    """Counts are added up, which changes the log evidence only by a constant."""
+
+    def __init__(self, problem: Problem, solver: Solver) -> None:
+        super().__init__(problem, solver, problem.data.pooled[0])
+
+
+class AveragedModel(LatentModel):
+    """The mean of k normal replicates stands for them, with the noise ``tau2 / k``.
 
     Their sum of squares about the means, SS on d degrees of freedom, tells only of the noise. It
     adds ``-(SS / tau2 + d log tau2 + sum of log k) / 2`` to the log evidence.
     """
 
     def __init__(self, problem: Problem, solver: Solver) -> None:
-        means, self._replicates, self._squares = problem.data.pooled
+        means, index = problem.data.pooled
+        self._replicates = np.bincount(index)
+        self._squares = float(np.sum((problem.data.values - means.values[index]) ** 2))
         self._freedom = len(problem.data.sites) - len(means.sites)
         self._log_counts = float(np.log(self._replicates).sum())
         super().__init__(problem, solver, means)
@@ -49,8 +58,11 @@ class PooledModel(LatentModel):
 def latent_model(problem: Problem, solver: Solver) -> LatentModel:
     """With replicates pooled, where that can be done. `solver` is of the data's `places`."""
     data = problem.data
-    can_pool = data.is_grouped and data.family.is_normal
-    return (PooledModel if can_pool else LatentModel)(problem, solver)
+    if data.is_grouped and data.family.is_normal:
+        return AveragedModel(problem, solver)
+    if data.is_grouped and data.family.sums_are_sufficient:
+        return SummedModel(problem, solver)
+    return LatentModel(problem, solver)
 
 
 def _noise(theta: Theta) -> float:

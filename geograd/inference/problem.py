@@ -49,7 +49,7 @@ class Data:
     random
         The blocks of random effects.
     is_pooled
-        Whether these are the means of `pooled`, which keep their `places` however few they are.
+        Whether these are the rows of `pooled`, which keep their `places` however few they are.
     """
 
     family: Family
@@ -95,17 +95,20 @@ class Data:
         return Layout.of(self._distinct_sites[1], self.random)
 
     @cached_property
-    def pooled(self) -> tuple["Data", Array, float]:
-        """Of rows that differ only in value: their means, their counts and their sum of squares."""
+    def pooled(self) -> tuple["Data", Array]:
+        """One row for all that share their Z, and which that is for each row.
+
+        It has their mean value, or if the family allows it their summed values and sizes.
+        """
         rng = np.random.default_rng(0)  # Rows of a design are alike if a random sum of them is.
         effects = (effect.design @ rng.random(effect.size) for effect in self.random)
         first, index = combinations(
             [self._distinct_sites[1], *self.fixed.T[1:], *self.inputs.values(), *effects]
         )
-        counts, part = np.bincount(index), self.only(first)
-        means = np.bincount(index, self.values) / counts
-        part = replace(part, response=replace(part.response, values=means), is_pooled=True)
-        return part, counts, float(np.sum((self.values - means[index]) ** 2))
+        sums, sizes = np.bincount(index, self.values), np.bincount(index, self.weights)
+        is_summed = self.family.sums_are_sufficient
+        response = Response(sums, sizes) if is_summed else Response(sums / sizes)
+        return replace(self.only(first), response=response, is_pooled=True), index
 
     @cached_property
     def extent(self) -> float:

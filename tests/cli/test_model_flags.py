@@ -51,6 +51,18 @@ def assert_written(folder, maps):
         np.testing.assert_allclose(raster.read(), maps.to_dataarray(), rtol=1e-5)
 
 
+def test_random_intercepts(tmp_path):
+    result = invoke(
+        "analyze counts.gpkg dem.tif --response warmth --random year --random visit:year "
+        "--prior 'sigma2[year]=0.5' --quantities response",
+        tmp_path,
+    )
+    assert result.exit_code == 0
+    table = geograd.load(tmp_path / "fit.nc").summary()
+    assert table.loc["sigma2[year]", "median"] == 0.5
+    assert table.index[-1] == "sigma2[visit:year]"
+
+
 def test_counts_with_exposure_adjustments_and_a_scale(tmp_path):
     result = invoke(
         "analyze counts.gpkg dem.tif --response birds --family poisson --exposure hours "

@@ -180,6 +180,26 @@ def test_other_families_agree_with_the_effects_put_in_the_covariance(family):
         np.testing.assert_allclose(found.mean, expected.mean, atol=1e-7)
 
 
+@pytest.mark.parametrize("family", ["poisson", "binomial"])
+def test_summing_replicate_counts_changes_the_likelihood_by_a_constant(family):
+    problem = survey(("site", "observer"), family)
+    solver = solver_of(problem, "dense")
+    models = LatentModel(problem, solver), latent_model(problem, solver)
+    assert len(models[1].data.sites) <= 90
+    thetas = theta_of(problem), theta_of(problem, **{"sigma2[site]": 0.9, "phi": 1.0})
+    index, z = (
+        problem.data.pooled[1],
+        np.random.default_rng(0).normal(size=(2, len(models[1].offset))),
+    )
+    rows, sums = (model.likelihood(thetas[0]) for model in models)
+    assert np.diff(sums.log(z).sum(1)) == pytest.approx(np.diff(rows.log(z[:, index]).sum(1)))
+    if family == "binomial":  # Its evidence is by EP, which depends on how the rows are cut.
+        return
+    rows, sums = ([model.evidence(theta) for theta in thetas] for model in models)
+    assert sums[1].log - sums[0].log == pytest.approx(rows[1].log - rows[0].log, abs=0.02)
+    np.testing.assert_allclose(sums[0].mean, rows[0].mean, atol=1e-3)
+
+
 def test_held_out_rows_know_of_their_levels_only_what_the_others_tell():
     problem = survey(("site", "plot", "observer"))
     data, values = problem.data, theta_of(problem).values
