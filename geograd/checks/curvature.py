@@ -48,7 +48,7 @@ def of_the_effect(posterior: Posterior, residuals_bend: bool) -> tuple[list[Faul
         return [Fault(sentence)] * residuals_bend, False
     if not residuals_bend and posterior.evidence.get(name, -np.inf) <= CLEAR_EVIDENCE:
         return [], False
-    varies = any(term.varies_with_place for term in posterior.trend.terms)
+    varies = any(term.varies_with_place and not term.is_rate for term in posterior.trend.terms)
     option = f'effect="{"both" if varies else "curved"}"'
     sentence = (
         "What the fit leaves unexplained changes with the covariate: its effect is a curve, not a "

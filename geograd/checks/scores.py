@@ -63,12 +63,12 @@ def _with_random_effects(problem: Problem, held: Array) -> tuple[HeldOut, HeldOu
     values = regress(replace(plain, data=plain.data.only(~held)))[2]
     without_field = LatentModel(plain, NoProcess(plain.data.places))
     return (
-        _predicted(LatentModel(problem, fit.model.solver), fit.theta, held),
-        _predicted(without_field, Theta(fit.theta.kernel, values), held),
+        predicted(LatentModel(problem, fit.model.solver), fit.theta, held),
+        predicted(without_field, Theta(fit.theta.kernel, values), held),
     )
 
 
-def _predicted(model: LatentModel, theta: Theta, held: Array) -> HeldOut:
+def predicted(model: LatentModel, theta: Theta, held: Array) -> HeldOut:
     likelihood = model.data.family.likelihood(model.data.response.only(~held), theta.values)
     seen, pseudo_data, _ = likelihood.approximate(
         lambda precision: _Seen(model, theta, ~held, precision), None, True

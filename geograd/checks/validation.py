@@ -12,6 +12,7 @@ from geograd.checks.outcome import ModelCheck, advice_of
 from geograd.checks.outliers import find_outliers
 from geograd.checks.pattern import Pattern, check_pattern
 from geograd.checks.scores import HeldOut, hold_out, leave_one_out
+from geograd.checks.years import FEWEST_YEARS, by_years, of_the_years
 from geograd.common.aliases import Array
 from geograd.common.errors import GeogradError, collected
 from geograd.common.progress import task
@@ -24,6 +25,7 @@ from geograd.gp.solvers.dense import DENSE_SITES
 from geograd.inference.left_out import LeftOut
 from geograd.inference.problem import Problem
 from geograd.inference.quadrature import NormalPrior
+from geograd.inference.yearly import with_yearly_effects
 
 
 def validate(analysis: Analysis, blocks: int | None, quick: bool = False) -> ModelCheck:
@@ -98,7 +100,8 @@ def _of_sites(analysis: Analysis, blocks: int | None) -> ModelCheck:
 
     # Errors within a block go together, so only those of single sites can be tested.
     outliers, labels = find_outliers(left_out, symptoms.SIZE), observed.labels[used]
-    trend = problem.design(data) @ posterior.ensemble.mean(axis=0)
+    fitted = posterior.ensemble + (0 if posterior.rates is None else posterior.rates)
+    trend = problem.design(data) @ fitted.mean(axis=0)
     faults, remarks = symptoms.of_the_family(left_out, outliers, labels, trend)
     # The wrong family would fail the next tests too, and so would tails that were made heavy to
     # take up a few wild values. Neither would say anything new.
@@ -115,6 +118,12 @@ def _of_sites(analysis: Analysis, blocks: int | None) -> ModelCheck:
         spatial, plain = predictives(_by_blocks(problem, blocks, seed), held)
     scores = _scores({"spatial": spatial, "non-spatial": plain}, rng)
     residuals = special.ndtri(spatial.levels(rng))
+    comparison = _comparison(scores, bool(data.random), blocks)
+    if response.years is not None and len(analysis.years) >= FEWEST_YEARS:
+        unseen = data.family.predictive(data.family, response, *by_years(problem))
+        scores = pd.concat([scores, _scores({"years held out": unseen}, rng)])
+        of_years, remark = of_the_years(response.years, special.ndtri(unseen.levels(rng)))
+        faults, comparison = faults + of_years, f"{comparison} {remark}"
     if analysis.metadata.family_choice is None and "family=" in "".join(advice_of(faults)):
         remarks.insert(0, 'Or let family="auto" (--family auto) pick the one that predicts best.')
     far = outliers.rows
@@ -125,7 +134,7 @@ def _of_sites(analysis: Analysis, blocks: int | None) -> ModelCheck:
         None,
         not faults,
         (
-            _comparison(scores, bool(data.random), blocks),
+            comparison,
             *(fault.sentence for fault in faults),
             *remarks,
         ),
@@ -167,7 +176,8 @@ def _problem(analysis: Analysis) -> tuple[Problem, Array]:
     with collected():  # The fit has said what it counted once.
         used = distinct_rows(data, "response", exact=False)
     terms, anchor = posterior.trend.terms, observed.prior[1:, 2]
-    return Problem(data.only(used), terms, medians, priors, anchor, posterior.form), used
+    data = with_yearly_effects(data.only(used), terms, analysis.metadata.covariate_sd)
+    return Problem(data, terms, medians, priors, anchor, posterior.form), used
 
 
 def _by_blocks(problem: Problem, count: int, seed: int) -> tuple[HeldOut, HeldOut]:

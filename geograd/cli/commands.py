@@ -25,6 +25,7 @@ _RESPONSE = [
     "--censored",
     "--window",
     "--window-layer",
+    "--time",
 ]
 _RASTER = ["--band", "--nodata", "--raster-crs", "--height-unit", "--terrain-rgb", "--continuous"]
 _COVARIATE = [f"--covariate{part}" for part in ("", "-points", "-layer", "-x", "-y")]

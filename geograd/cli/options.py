@@ -178,6 +178,10 @@ _OPTIONS = {
         "combination of columns. Repeatable.",
         multiple=True,
     ),
+    "--time": _takes(
+        "COLUMN",
+        "A column of years or dates. Adds trends, velocities and shifts along the covariate.",
+    ),
     "--adjust-covariate": _takes(
         "[NAME=]SOURCE", "The same, for the covariate. Repeatable.", multiple=True
     ),

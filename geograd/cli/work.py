@@ -36,9 +36,8 @@ from geograd.plots.wording import Wording
 from geograd.quantities.definitions import (
     COVARIATE,
     CURVATURE,
-    QUANTITIES,
-    WITHOUT_COVARIATE,
     chosen,
+    of_fit,
     variables,
 )
 from geograd.quantities.directions import unit_vector
@@ -54,6 +53,7 @@ _MODEL = (
     "anisotropy",
     "detail",
     "censored",
+    "time",
     "resolution",
     "method",
     "seed",
@@ -65,9 +65,8 @@ def analyze(given: SimpleNamespace) -> Ending:
     paths = _named(given, "points", "raster", "window", "covariate_points", "womble", "like")
     check_folder(given.output, given.overwrite, paths)
     priors = parse_priors(given.prior)
-    available = (
-        WITHOUT_COVARIATE if given.raster is None and given.covariate is None else QUANTITIES
-    )
+    has_covariate = given.raster is not None or given.covariate is not None
+    available = of_fit(has_covariate, given.time is not None)
     asked = _map_options(given)
     quantities = chosen(asked["quantities"], available)
 

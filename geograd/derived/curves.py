@@ -14,6 +14,7 @@ from geograd.derived.smoother import Smoother
 from geograd.families.links import IDENTITY, Link
 from geograd.fitting.analysis import Analysis
 from geograd.quantities.summaries import check_level, quantiles
+from geograd.terms import COVARIATE_SURFACE
 
 STEPS = 101
 """How many values of X a curve has by default."""
@@ -89,7 +90,7 @@ def curve_draws(analysis: Analysis, values: Array, linked: bool = False) -> Curv
     trend, ensemble = analysis.trend, analysis.response.posterior.ensemble
     z, slope = np.tile(level, (len(values), 1)), np.zeros((len(values), len(ensemble)))
     nowhere = np.zeros((len(values), 2))
-    for term in (term for term in trend.terms if not term.varies_with_place):
+    for term in (term for term in trend.terms_on(COVARIATE_SURFACE) if not term.varies_with_place):
         coefficients = ensemble[:, trend.span(term.name)].T
         z += term.columns(values, nowhere) @ coefficients
         slope += term.effects(values, nowhere) @ coefficients

@@ -14,6 +14,7 @@ from geograd.common.errors import GeogradError, collected, recording, warn
 from geograd.common.processes import share_out
 from geograd.common.progress import task
 from geograd.common.threads import imap, serial_blas
+from geograd.derived.change import main_shift
 from geograd.derived.curves import optimum
 from geograd.derived.shape import Shape, shape_of
 from geograd.fitting.analysis import Analysis
@@ -29,12 +30,13 @@ from geograd.gp.fields.field import Field
 from geograd.mapping.averaging.scales import is_auto, shared_auto_scale
 from geograd.mapping.maps import make_maps
 from geograd.mapping.request import Request
-from geograd.quantities.definitions import CURVATURE, QUANTITIES, variables
+from geograd.quantities.definitions import CHANGE, CURVATURE, QUANTITIES, variables
 
 MOST_GROUPS, _MOST_BYTES = 1000, 4e9
 # Of a field's values. Its table is three to five times as large, and takes a second to make.
 _KEPT_BYTES = 3e6
 _OPTIMUM = ("optimum", "optimum_lower", "optimum_upper", "p_inside")
+_CHANGE = (*variables("beta_t"), *variables("shift"))
 
 
 class CurveReading(NamedTuple):
@@ -103,11 +105,13 @@ def table_of(fit: Fitted) -> pd.DataFrame:
     return comparison(fit) if isinstance(fit, Groups) else summary_table(fit)
 
 
-def maps_of(fit: Fitted, quantities: Any = None, like: Any = None, **asked: Any) -> xr.Dataset:
+def maps_of(
+    fit: Fitted, quantities: Any = None, like: Any = None, time: Any = None, **asked: Any
+) -> xr.Dataset:
     """Maps, stacked if there are groups. `asked` are the keywords of `Request.checked`."""
     if isinstance(fit, Groups):
-        return stacked_maps(fit.analyses, fit.by, like, quantities, **asked)
-    return make_maps(fit, Request.checked(fit, quantities, **asked), like)
+        return stacked_maps(fit.analyses, fit.by, like, quantities, time=time, **asked)
+    return make_maps(fit.at_time(time), Request.checked(fit, quantities, **asked), like)
 
 
 def fit_groups(study: Study, by: str, fewest: int, check: Check | None = None) -> Groups:
@@ -257,6 +261,10 @@ def comparison(groups: Groups) -> pd.DataFrame:
                 rows[name]["p_positive"] = np.mean(response.posterior.beta1 > 0)
                 best = groups.readings[name].optimum[["median", "lower", "upper", "p_inside"]]
                 rows[name] |= dict(zip(_OPTIMUM, best, strict=True))
+            if fits[name].has_time:
+                shift = main_shift(fits[name]) or ("", np.full(3, np.nan))
+                both = *table.loc["beta_t", ["median", "lower", "upper"]], *shift[1]
+                rows[name] |= dict(zip(_CHANGE, both, strict=True))
     columns = [
         "points",
         "mean",
@@ -268,23 +276,28 @@ def comparison(groups: Groups) -> pd.DataFrame:
         "range_y",
         "skipped",
         *_OPTIMUM,
+        *_CHANGE * any(fit.has_time for fit in fits.values()),
     ]
     return pd.DataFrame(list(rows.values()), pd.Index(rows, name=groups.by), columns)
 
 
 def stacked_maps(
-    fits: Mapping[str, Analysis], by: str, like: Any, *asked: Any, **named: Any
+    fits: Mapping[str, Analysis], by: str, like: Any, *asked: Any, time: Any = None, **named: Any
 ) -> xr.Dataset:
     """`asked` and `named` are what `Request.checked` takes after the analysis."""
     first = next(iter(fits.values()))
     if is_auto(named.get("scale")):
         named["scale"] = shared_auto_scale(fits.values())
     request = Request.checked(first, *asked, **named)
+    if time is None and first.has_time:  # The groups' own means may differ.
+        time = float(np.mean([fit.attrs["time"] for fit in fits.values()]))
+    fits = {label: fit.at_time(time) for label, fit in fits.items()}
+    first = next(iter(fits.values()))
     taken = {
         "x",
         "y",
         "spatial_ref",
-        *(variable for name in QUANTITIES + CURVATURE for variable in variables(name)),
+        *(variable for name in QUANTITIES + CURVATURE + CHANGE for variable in variables(name)),
     }
     dimension = by if by.isidentifier() and by not in taken else "group"
     shared = tuple(name for name in request.quantities if name.startswith("covariate"))

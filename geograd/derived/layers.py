@@ -7,7 +7,7 @@ from geograd.fitting.analysis import Analysis
 
 
 def used_points(analysis: Analysis) -> gpd.GeoDataFrame:
-    """The points that were fitted, with any response, trials, exposure or censoring."""
+    """The points that were fitted, with any response, trials, exposure, censoring or time."""
     assert analysis.observed is not None
     xy, values = analysis.observed.xy, analysis.observed.values
     columns = {} if values is None else {analysis.attrs["response_name"]: values.copy()}
@@ -16,6 +16,8 @@ def used_points(analysis: Analysis) -> gpd.GeoDataFrame:
         columns.setdefault(name, analysis.observed.sizes.copy())
     if (response := analysis.observed.response) and response.censored is not None:
         columns.setdefault("censored", CENSORING_SIGNS[response.censored])
+    if response and response.times is not None:
+        columns.setdefault(analysis.attrs["time_name"], response.times.copy())
     return gpd.GeoDataFrame(columns, geometry=gpd.points_from_xy(*xy.T), crs=analysis.frame.crs)
 
 

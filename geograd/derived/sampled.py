@@ -4,13 +4,14 @@ from dataclasses import dataclass, replace
 from weakref import WeakKeyDictionary
 
 import numpy as np
+import shapely
 
 from geograd.common.aliases import Array
 from geograd.common.threads import serial_blas
 from geograd.fitting.analysis import Analysis
 from geograd.geo.places import Places, cells_of
 from geograd.gp.fields.joint import joint_values
-from geograd.terms import COVARIATE_SURFACE
+from geograd.terms import CONSTANT_SURFACE, COVARIATE_SURFACE
 
 # A larger sample is thinned to about this many places. A tenth of them fix a mean to 0.07 sd.
 _SITES, _CELLS = 2000, 5000
@@ -37,7 +38,11 @@ def sampled_places(analysis: Analysis) -> SampledPlaces:
         assert analysis.covariate is not None and observed is not None
         with serial_blas:
             rows = None if analysis.family.is_pattern else _site_rows(analysis, rng)
-            places = _cells(analysis) if rows is None else Places(analysis.frame, observed.xy[rows])
+            places = (
+                supported_cells(analysis)
+                if rows is None
+                else Places(analysis.frame, observed.xy[rows])
+            )
             x = observed.as_measured(analysis.covariate.mean_and_variance(places)[0], rows)
         _CACHE[analysis] = SampledPlaces(places, analysis.frame.to_plane(places.xy), x)
     return _CACHE[analysis]
@@ -51,6 +56,9 @@ def sampled_draws(analysis: Analysis) -> tuple[Array, Array]:
     with serial_blas:
         rest = joint_values(posterior.field, sampled.xy, np.random.default_rng(analysis.seed))
         rest += fixed @ posterior.ensemble[:, : fixed.shape[1]].T
+        if CONSTANT_SURFACE in posterior.trend.arguments:
+            of_place = posterior.trend.columns(CONSTANT_SURFACE, fixed[:, 0], sampled.xy)
+            rest += of_place @ posterior.ensemble.T
         terms = (
             posterior.trend.columns(COVARIATE_SURFACE, sampled.x, sampled.xy) @ posterior.ensemble.T
         )
@@ -66,10 +74,10 @@ def _site_rows(analysis: Analysis, rng: np.random.Generator) -> Array:
     return np.union1d(rng.permutation(len(places))[:_SITES], [values.argmin(), values.argmax()])
 
 
-def _cells(analysis: Analysis) -> Places:
-    """Evenly spaced cells of the surveyed area."""
-    grid, window = analysis.grid, analysis.window
-    assert window is not None
+def supported_cells(analysis: Analysis) -> Places:
+    """Evenly spaced cells of the supported area."""
+    grid = analysis.grid
+    window = shapely.box(*grid.bounds) if analysis.window is None else analysis.window
     step = max(round(np.sqrt(window.area / (grid.dx * grid.dy) / _CELLS)), 1)
     while True:
         spans = grid.covering(window.bounds)

@@ -19,6 +19,7 @@ from geograd.derived.sampled import sampled_places
 from geograd.fitting.analysis import Analysis
 from geograd.inference.posterior import CLEAR_EVIDENCE
 from geograd.quantities.summaries import quantiles
+from geograd.terms import COVARIATE_SURFACE
 
 Kind = Literal["rises", "falls", "peaks", "dips", "varies", "unclear"]
 
@@ -256,7 +257,7 @@ def _variation(analysis: Analysis) -> tuple[float, float] | None:
     sampled = sampled_places(analysis)
     varying = [
         term.name
-        for term in trend.terms
+        for term in trend.terms_on(COVARIATE_SURFACE)
         if term.varies_with_place and posterior.evidence.get(term.name, np.inf) > CLEAR_EVIDENCE
     ]
     if not varying:
@@ -264,7 +265,7 @@ def _variation(analysis: Analysis) -> tuple[float, float] | None:
     # Each term's part of the effect: (sites, members).
     parts = {
         term.name: term.effects(sampled.x, sampled.xy) @ posterior.ensemble.T[trend.span(term.name)]
-        for term in trend.terms
+        for term in trend.terms_on(COVARIATE_SURFACE)
     }
     whole, local = np.sum(list(parts.values()), 0), np.sum([parts[name] for name in varying], 0)
     positive, negative = (

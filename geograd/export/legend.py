@@ -10,7 +10,7 @@ from geograd.export.qgis.project import Branch, Layer
 from geograd.export.vectors import BROAD_ZONES, GROUP_NUMBER, VectorLayer
 from geograd.plots.labels import reading, scale_text, title
 from geograd.plots.preview import Group
-from geograd.quantities.definitions import SUPPORT, SURFACES
+from geograd.quantities.definitions import CHANGE, SUPPORT, SURFACES
 from geograd.report.results import Results
 
 HILLSHADE, RESIDUALS = "hillshade", "residuals"
@@ -109,6 +109,7 @@ def _section(raster: RasterLayer, results: Results) -> str:
         return "Other maps"
     surface = raster.name.split("_")[0]
     heading = surface.capitalize() if surface in SURFACES else "Relationship"
+    heading = "Change over time" if raster.name in CHANGE else heading
     scaled = results.lead.attrs.get("scale")
     return f"{heading}, {scale_text(results.attrs)}" if scaled else heading
 

@@ -20,7 +20,7 @@ from geograd.export.legend import HILLSHADE, RESIDUALS, RasterLayer
 from geograd.export.qgis import styles
 from geograd.export.staging import Stage
 from geograd.geo.grid import Grid, grid_of
-from geograd.plots.fading import fading_inputs, sign_certainty
+from geograd.plots.fading import DIVISORS, fading_inputs, sign_certainty
 from geograd.plots.labels import QUANTITIES
 from geograd.plots.preview import ENDS, Group, Preview, Window, map_names, split, windows
 from geograd.plots.relief import gradient_names, gradient_of, hillshade, steep
@@ -81,7 +81,8 @@ class RasterSet:
                     group, stem, self._grid, bands, part[name].attrs
                 )
                 if fading_inputs(name, list(map(str, part))):
-                    about = {"long_name": f"probability of the likelier sign of the {name}"}
+                    of = f"divisor of the {name}" if name in DIVISORS else name
+                    about = {"long_name": f"probability of the likelier sign of the {of}"}
                     self._signs[group][name] = self._cog(
                         group, name + _SIGN, self._grid, [name + _SIGN], about, veil=True
                     )

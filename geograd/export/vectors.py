@@ -92,6 +92,8 @@ def _contents(
     yield "response_arrows", title, _arrows(results, "response"), _response_arrow
     title = f"Arrows up {surface_name('covariate', attrs)}"
     yield "covariate_arrows", title, _arrows(results, "covariate"), _covariate_arrow
+    title = f"Arrows of the velocity of {surface_name('response', attrs)}"
+    yield "velocity_arrows", title, _velocity_arrows(results), _velocity_arrow
     for preview in results.previews:
         if preview.zones is not None and preview.fdr is not None:
             scale = f", {scale_text(preview.attrs)}" if results.lead.attrs.get("scale") else ""
@@ -111,6 +113,16 @@ def _arrows(results: Results, surface: str) -> Frames:
         group: arrows(sheets[group].grid, gradient, _ARROWS_ACROSS)
         for group, gradient in gradients.items()
         if gradient is not None
+    }
+
+
+def _velocity_arrows(results: Results) -> Frames:
+    """At the scale that the results lead with, where that has the velocity."""
+    preview = next((p for p in results.previews if "velocity" in p.stored_units), results.preview)
+    return {
+        group: arrows(sheet.grid, velocity, _ARROWS_ACROSS).rename(columns={"slope": "velocity"})
+        for group, sheet in preview.sheets.items()
+        if (velocity := preview.velocity(group)) is not None
     }
 
 
@@ -166,6 +178,10 @@ def _response_arrow(_: gpd.GeoDataFrame) -> Element:
 
 def _covariate_arrow(_: gpd.GeoDataFrame) -> Element:
     return styles.single(styles.arrow("#00785a"))
+
+
+def _velocity_arrow(_: gpd.GeoDataFrame) -> Element:
+    return styles.single(styles.arrow("#3f007d"))
 
 
 def _window_style(_: gpd.GeoDataFrame) -> Element:

@@ -26,12 +26,16 @@ class Response:
         -1 where the true value is below the one given, 1 where it is above, and else 0.
     levels
         (rows, factors): the number of each row's level of each random intercept.
+    times, years
+        In years, as `geograd.geo.years` counts them; and the whole year of each row.
     """
 
     values: Array
     sizes: Array | None = None
     censored: Array | None = None
     levels: Array | None = None
+    times: Array | None = None
+    years: Array | None = None
 
     @property
     def columns(self) -> dict[str, Array]:

@@ -42,6 +42,7 @@ def fit(
     detail: bool | str = "auto",
     censored: str | bool | None = None,
     random: str | Sequence[str] | None = None,
+    time: str | None = None,
 ) -> Fit:
     """Fit a response at points against a covariate.
 
@@ -110,6 +111,10 @@ def fit(
     random : str or list of str, optional
         Columns such as the site or the observer. Each gives its levels random intercepts, with the
         variance ``sigma2[NAME]``. ``"site:plot"`` is a combination of columns. Maps hold them at 0.
+    time : str, optional
+        A column of years or dates. The model gains a trend, which may change with the covariate and
+        with the place, each year's own departure from it, and an intercept for each revisited site.
+        Rates are per year. It is not for point patterns, or for ``method="mcmc"``.
 
     Returns
     -------

@@ -58,6 +58,8 @@ class Fits(Mapping[str, Fit]):
         """A row for each group: its `points`, the summary of `beta1`, `range_y` and `skipped`.
 
         Then comes `Fit.optimum`, as `optimum`, `optimum_lower`, `optimum_upper` and `p_inside`.
+        With `time`, `beta_t` and `shift` follow with their limits. That is the `centre` of
+        `Fit.shift`, or under the identity link its `optimum`.
         """
         return groups.comparison(self._groups)
 
@@ -70,14 +72,15 @@ class Fits(Mapping[str, Fit]):
         link: bool = False,
         level: float = 0.95,
         scale: float | str | None = None,
+        time: float | str | None = None,
     ) -> xr.Dataset:
         """As `Fit.maps`, stacked along a dimension named after `by`. The covariate's are shared.
 
-        ``scale="auto"`` is one scale for all the groups: the median of their own.
+        ``scale="auto"`` is one scale for all the groups: the median of their own. So the default
+        `time` is one year: the mean of theirs.
         """
-        return groups.maps_of(
-            self._groups, quantities, like, direction=direction, link=link, level=level, scale=scale
-        )
+        asked = {"direction": direction, "link": link, "level": level, "scale": scale}
+        return groups.maps_of(self._groups, quantities, like, time, **asked)
 
     def named(
         self,

@@ -14,7 +14,7 @@ import xarray as xr
 
 from geograd.checks import validation
 from geograd.common.aliases import PathLike
-from geograd.derived import curves, layers, wombling
+from geograd.derived import change, curves, layers, wombling
 from geograd.fitted.validation import Validation
 from geograd.fitting import parameters
 from geograd.fitting.analysis import Analysis
@@ -84,6 +84,7 @@ class Fit:
         link: bool = False,
         level: float = 0.95,
         scale: float | str | None = None,
+        time: float | str | None = None,
     ) -> xr.Dataset:
         """Posterior medians as rasters, each with `_lower` and `_upper` companions.
 
@@ -105,6 +106,9 @@ class Fit:
             Gaussian weights that fall to half at ``scale / 2``, and all quantities are formed from
             the averages. "auto" is the finest scale that the data resolve. By default, values are
             at a point. ``attrs["scale"]`` records it, with 0 for a point.
+        time : float or date, optional
+            For a fit with `time`, the year whose long-term surface is mapped, without that year's
+            own departure from it. By default the mean. ``attrs["time"]`` records it.
 
         Returns
         -------
@@ -112,7 +116,7 @@ class Fit:
             Lazy if a raster is chunked, or if the maps would take over 400 MB.
         """
         request = Request.checked(self._analysis, quantities, direction, link, level, scale)
-        return make_maps(self._analysis, request, like)
+        return make_maps(self._analysis.at_time(time), request, like)
 
     def at(
         self,
@@ -123,10 +127,11 @@ class Fit:
         link: bool = False,
         level: float = 0.95,
         scale: float | str | None = None,
+        time: float | str | None = None,
     ) -> gpd.GeoDataFrame:
         """The quantities of `maps` as columns, row for row. North is that of the analysis grid."""
         request = Request.checked(self._analysis, quantities, direction, link, level, scale)
-        return tables.at_points(self._analysis, request, points)
+        return tables.at_points(self._analysis.at_time(time), request, points)
 
     def sample(
         self,
@@ -137,6 +142,7 @@ class Fit:
         link: bool = False,
         seed: int | None = None,
         scale: float | str | None = None,
+        time: float | str | None = None,
     ) -> xr.Dataset:
         """Draws of every quantity over `draw` and `point`, joint across the points.
 
@@ -147,7 +153,8 @@ class Fit:
             names += [f"{surface}_curvature" for surface in self._analysis.reported]
         request = Request.checked(self._analysis, names, direction, link, scale=scale)
         seed = whole("seed", self.attrs["seed"] if seed is None else seed, 0)
-        return tables.sample_points(self._analysis, request, points, whole("draws", draws, 1), seed)
+        analysis = self._analysis.at_time(time)
+        return tables.sample_points(analysis, request, points, whole("draws", draws, 1), seed)
 
     def womble(
         self,
@@ -157,6 +164,7 @@ class Fit:
         link: bool = False,
         level: float = 0.95,
         scale: float | str | None = None,
+        time: float | str | None = None,
     ) -> gpd.GeoDataFrame:
         """The mean gradient across each line or polygon outline, per metre.
 
@@ -171,9 +179,16 @@ class Fit:
         """
         request = Request.checked(self._analysis, None, link=link, level=level, scale=scale)
         piece = None if segment_length is None else positive("segment_length", segment_length)
-        return wombling.womble(self._analysis, request, lines, piece)
+        return wombling.womble(self._analysis.at_time(time), request, lines, piece)
 
-    def curve(self, values: Any = None, *, link: bool = False, level: float = 0.95) -> pd.DataFrame:
+    def curve(
+        self,
+        values: Any = None,
+        *,
+        link: bool = False,
+        level: float = 0.95,
+        time: float | str | None = None,
+    ) -> pd.DataFrame:
         """The response against the covariate, over the whole sampled ground.
 
         Parameters
@@ -184,6 +199,8 @@ class Fit:
             Give Z, such as the log intensity, in place of Y.
         level : float
             The probability that each interval holds.
+        time : float or date, optional
+            As in `maps`.
 
         Returns
         -------
@@ -194,7 +211,7 @@ class Fit:
             values at sites, its interval allows for which sites were sampled.
             `partial` is Y with all else at its mean over the ground, and `effect` is its slope.
         """
-        return curves.curve(self._analysis, values, link, level)
+        return curves.curve(self._analysis.at_time(time), values, link, level)
 
     def optimum(self, *, level: float = 0.95) -> pd.Series:
         """The value of the covariate at which the `response` of `curve` is highest.
@@ -203,6 +220,20 @@ class Fit:
         end of the sampled range. For values at sites, it allows for which sites were sampled.
         """
         return curves.optimum(self._analysis, level)
+
+    def shift(self, *, level: float = 0.95) -> pd.DataFrame:
+        """How fast the response moves along the covariate, in a fit with `time`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The `median`, `lower` and `upper`, in units of the covariate a year, from the first
+            surveyed year to the last. The row `optimum` is that of `Fit.optimum`, and NaN if the
+            curve is highest at an end. Unless the link is the identity, `centre` follows: the mean
+            of the covariate over the supported area, weighted by the response. `lower_edge` and
+            `upper_edge` are its 2.5% and 97.5% quantiles.
+        """
+        return change.shift_table(self._analysis, level)
 
     def validate(self, blocks: int | None = None) -> Validation:
         """Check the fit: by cross-validation, or for a point pattern by its L function.

@@ -1,7 +1,7 @@
 """A fitted analysis: all that maps, draws and checks are made from, and all that is saved."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from geograd.common.aliases import Array
+from geograd.common.errors import GeogradError, warn
 from geograd.families import GAUSSIAN, Family
 from geograd.families.response import Response
 from geograd.fitting.metadata import Metadata
@@ -22,8 +23,13 @@ from geograd.geo.narrow import in_cells, narrow_cells
 from geograd.geo.places import Places
 from geograd.geo.raster import Raster
 from geograd.geo.window import Area
-from geograd.quantities.definitions import COVARIATE, QUANTITIES, SURFACES, WITHOUT_COVARIATE
+from geograd.geo.years import as_time
+from geograd.inference.yearly import departure
+from geograd.quantities.definitions import COVARIATE, SURFACES, of_fit
 from geograd.terms import COVARIATE_SURFACE, Trend
+
+_EXTRAPOLATION = 0.25
+"""A map is far outside the survey if it is this share of its length, and a year, beyond it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,7 +138,53 @@ class Analysis:
     def quantities(self) -> tuple[str, ...]:
         if self.response is None:
             return COVARIATE
-        return WITHOUT_COVARIATE if self.covariate is None else QUANTITIES
+        return of_fit(self.covariate is not None, self.has_time)
+
+    @property
+    def has_time(self) -> bool:
+        return self.metadata.time is not None
+
+    @cached_property
+    def years(self) -> dict[int, float]:
+        """The whole years that were surveyed, in order, each with the mean time of its rows."""
+        response = None if self.observed is None else self.observed.response
+        if response is None or response.years is None:
+            return {}
+        return pd.Series(response.times).groupby(response.years).mean().to_dict()
+
+    def at_time(self, time: Any) -> "Analysis":
+        """With the long-term surface of one year or date. `None` leaves it as it is."""
+        if time is None:
+            return self
+        if self.metadata.time is None:
+            raise GeogradError(
+                "This fit has no time, so it has one surface for all years. Fit again with time= "
+                "(--time), naming the column of years or dates."
+            )
+        time, (first, *_, last) = as_time(time), self.years
+        if max(first - time, time - last) > 1 + _EXTRAPOLATION * (last - first):
+            warn(
+                f"{time:g} is far outside the surveyed years, {first} to {last}. The trend is "
+                "carried on in a straight line, and the intervals do not allow for its changing."
+            )
+        rates = self.surfaces["response"].posterior.rates
+        assert rates is not None
+        return self._moved((time - self.metadata.time) * rates, time)
+
+    def in_year(self, year: Any) -> "Analysis":
+        """As `at_time`, but a year that was surveyed has its own departure from the trend too."""
+        if not self.has_time or (time := as_time(year)) not in self.years:
+            return self.at_time(year)
+        posterior, number = self.surfaces["response"].posterior, list(self.years).index(int(time))
+        own = departure(posterior, number, self.metadata.covariate_sd)
+        return self.at_time(self.years[int(time)])._moved(own, time)
+
+    def _moved(self, change: Array, time: float) -> "Analysis":
+        assert self.response is not None
+        posterior = self.response.posterior
+        posterior = replace(posterior, ensemble=posterior.ensemble + change)
+        response = replace(self.response, posterior=posterior)
+        return replace(self, response=response, metadata=replace(self.metadata, time=time))
 
     @property
     def rasters(self) -> list[Raster]:

@@ -34,6 +34,7 @@ class FitArguments:
     detail: Any = "auto"
     censored: Any = None
     random: Any = None
+    time: Any = None
     predictors: Mapping[str, Any] | None = None
     kernel: str = DEFAULT_FORM.base.name
     check_grid: GridCheck | None = None

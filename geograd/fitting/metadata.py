@@ -42,6 +42,9 @@ class Metadata:
     """The verdict on each optional part of the model, as JSON. See `Decision`."""
     family_choice: str | None = None
     """What ``family="auto"`` picked, and why."""
+    time_name: str | None = None
+    time: float | None = None
+    """The year that the surfaces are of: in a fit, the mean."""
     shown_response_name: str | None = None
     shown_response_units: str | None = None
     shown_covariate_name: str | None = None

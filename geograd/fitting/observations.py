@@ -67,7 +67,10 @@ class RegressorValues(NamedTuple):
         """With the response as given, at `sites` in the plane. `random` names its `levels`."""
         working = replace(response, values=family.working(response.values))
         effects = intercepts(random, response.levels)
-        return Data(family, sites, working, self.fixed, self.inputs, random=effects)
+        elapsed = None if response.times is None else response.times - response.times.mean()
+        return Data(
+            family, sites, working, self.fixed, self.inputs, random=effects, elapsed=elapsed
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -267,7 +270,8 @@ def distinct_rows(data: Data, name: str, exact: bool) -> Array:
         return (
             np.sort(first) if _counts_are_copies(data, first, site, name) else np.arange(len(keys))
         )
-    if (data.values == data.values[first][site]).all():
+    repeated = [data.values] if data.elapsed is None else [data.values, data.elapsed]
+    if all((column == column[first][site]).all() for column in repeated):
         note(
             f"{len(keys) - len(first):,} exact repeats of a site and its {name} were counted once."
         )

@@ -22,6 +22,7 @@ def parameter_draws(analysis: Analysis) -> dict[str, Array]:
             continue
         posterior = surface.posterior
         names = coefficient_names(side, surface.adjustments.labels, posterior.trend.inputs)
+        names += [t.name for t in posterior.trend.terms if t.is_rate and not t.hyperparameters]
         rows = dict(zip(names, np.moveaxis(posterior.coefficients, -1, 0), strict=False))
         if "beta1" in rows:
             centred = rows["beta0"] + rows["beta1"] * analysis.covariate_mean
@@ -37,7 +38,10 @@ def parameter_draws(analysis: Analysis) -> dict[str, Array]:
         draws |= of_kernel
         draws |= {name: values[name] for term in posterior.trend.terms for name in term.parameters}
         draws |= {name: values[name] for name in DETAIL_PARAMETERS if name in values}
-        draws |= {name: values[name] for name in map(variance_name, posterior.random)}
+        draws |= {
+            name: values[name]
+            for name in map(variance_name, [*posterior.random, *posterior.yearly])
+        }
     length = min(trace.shape[1] for trace in draws.values())
     return {
         name: trace[:, np.linspace(0, trace.shape[1] - 1, length).round().astype(int)]

@@ -19,6 +19,7 @@ from geograd.geo.points import Sites
 from geograd.geo.raster import as_raster
 from geograd.inference.engine import infer
 from geograd.inference.ensemble import Run
+from geograd.inference.yearly import at_mean_time
 from geograd.terms import COVARIATE_SURFACE
 
 
@@ -55,7 +56,7 @@ def fit_response(study: Study, sites: Sites) -> Analysis:
         frame=study.frame,
         grid=study.grid,
         window=study.window,
-        response=PointSurface(posterior, sample.adjustments),
+        response=PointSurface(at_mean_time(posterior), sample.adjustments),
         inputs=study.surfaces,
         observed=observed_of(study, sample, problem.regression.prior),
         metadata=provenance.of_response(study, sample, posterior),

@@ -36,7 +36,7 @@ def of_raster(frame: Frame, options: Options, raster: Raster, posterior: Posteri
 
 
 def of_response(study: Study, sample: Sample, posterior: Posterior) -> Metadata:
-    sites, family, x = sample.sites, study.family, sample.data.covariate
+    sites, family = sample.sites, study.family
     name = "intensity" if sites.column is None else str(sites.column)
     per = study.sizes if study.survey.effort is None else study.survey.effort.name
     sized = {} if per is None else {str(family.size_keyword): str(per)}
@@ -44,6 +44,7 @@ def of_response(study: Study, sample: Sample, posterior: Posterior) -> Metadata:
         **sized,
         **({"censored": study.censored} if study.censored else {}),
         **({"random": list(study.random)} if study.random else {}),
+        **({} if study.time is None else {"time": study.time}),
         response=None if sites.column is None else name,
         covariate=None if study.covariate is None else name_of(study.covariate),
         family=family.name,
@@ -64,8 +65,11 @@ def of_response(study: Study, sample: Sample, posterior: Posterior) -> Metadata:
         exposure_name=sized.get("exposure"),
         response_class=sites.classes[1] if sites.classes else None,
         family_choice=study.family_choice,
-        covariate_sd=None if x is None else float(x.std()),
+        covariate_sd=sample.covariate_sd,
     )
+    if sample.response and sample.response.times is not None:
+        mean = float(sample.response.times.mean())
+        metadata = replace(metadata, time_name=str(study.time), time=mean)
     return with_model(metadata, posterior)
 
 
@@ -77,7 +81,7 @@ def with_model(metadata: Metadata, posterior: Posterior) -> Metadata:
     ]
     return replace(
         metadata,
-        effect_form=effect_form(posterior.trend) if posterior.trend.terms else None,
+        effect_form=effect_form(posterior.trend) if posterior.trend.inputs else None,
         ranges=posterior.form.ranges,
         anisotropy=int(posterior.form.anisotropic),
         detail=int("range_detail" in posterior.parameters),

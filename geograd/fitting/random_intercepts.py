@@ -95,8 +95,9 @@ def levels_at(table: pd.DataFrame, factors: Factors) -> Array | None:
 
 def require_identified(data: Data, sites: Sites, factors: Factors, priors: Mapping) -> None:
     """Refuse intercepts whose variance the data cannot tell from something else."""
-    free = [e for e in data.random if not isinstance(priors.get(e.parameter), float)]
-    for effect in data.random:
+    asked = [effect for effect in data.random if effect.name in factors]
+    free = [e for e in asked if not isinstance(priors.get(e.parameter), float)]
+    for effect in asked:
         if effect.size == 1:
             raise GeogradError(
                 f"The random intercept {effect.name!r} has one level only, in all "

@@ -19,6 +19,7 @@ from geograd.fitting.sources import require_varied
 from geograd.fitting.study import Study
 from geograd.fitting.support import Support
 from geograd.fitting.survey import Survey
+from geograd.fitting.time import times_at, with_site_levels
 from geograd.geo.columns import numbers
 from geograd.geo.places import Places
 from geograd.geo.points import Sites
@@ -42,6 +43,10 @@ class Sample:
     measured: Array | None = None
     """As in `Observed`."""
 
+    @property
+    def covariate_sd(self) -> float | None:
+        return None if self.data.covariate is None else float(self.data.covariate.std())
+
 
 def response_data(study: Study, sites: Sites) -> Sample:
     sites.report()
@@ -61,9 +66,12 @@ def response_data(study: Study, sites: Sites) -> Sample:
     require_varied(adjustments, sites, places, study.covariate, fitted)
     measured = _measured_covariate(study, sites)
     regressors = regressors.with_measured(measured)
-    levels = levels_at(sites.table, study.random)
-    response = Response(sites.values, sizes_at(sites, study.sizes), signs_at(sites), levels)
-    data = regressors.data(study.family, frame.to_plane(sites.xy), response, list(study.random))
+    levels, random = levels_at(sites.table, study.random), list(study.random)
+    times = times_at(sites, study.time)
+    if study.time is not None:
+        levels, random = with_site_levels(sites.xy, levels, random)
+    response = Response(sites.values, sizes_at(sites, study.sizes), signs_at(sites), levels, *times)
+    data = regressors.data(study.family, frame.to_plane(sites.xy), response, random)
     data = without_copies(data, str(sites.column), study.options.priors.get("tau2") == 0)
     require_identified(data, sites, study.random, study.options.priors)
     return Sample(sites, response, regressors, data, adjustments, study.survey, measured)

@@ -15,6 +15,7 @@ from geograd.fitting.provenance import name_of
 from geograd.fitting.ranges import oriented, required_form, richest_form
 from geograd.fitting.response_data import Sample
 from geograd.fitting.study import Study
+from geograd.fitting.time import rate_terms, time_parameters
 from geograd.geo.points import Sites
 from geograd.geo.raster import Raster
 from geograd.gp.kernels import DEFAULT_FORM, KernelForm
@@ -23,6 +24,7 @@ from geograd.inference.pairs import min_contrast
 from geograd.inference.problem import Data, Problem
 from geograd.inference.random_effects import variance_name
 from geograd.inference.selection import Candidates
+from geograd.inference.yearly import with_yearly_effects
 from geograd.terms import COVARIATE_SURFACE, TERMS, Linear, Term
 
 FEWEST = 8
@@ -54,6 +56,8 @@ def check_priors(study: Study) -> None:
     names += parameter_labels("response", study.family, _response_form(study)).values()
     names += [*term_parameters(inputs), *map(variance_name, study.random)]
     names += [study.family.detail_parameter, "range_detail"] * _has_detail(study)
+    if study.time is not None:
+        names += time_parameters(study.covariate is not None, list(study.random))
     if study.covariate is not None:
         names += ["beta0_centred", *covariate_parameters(study.adjustments["covariate"])]
     # No nugget is what the other families have anyway, so asking for that is no fault.
@@ -77,14 +81,17 @@ def response_model(study: Study, sample: Sample) -> tuple[Problem, Candidates]:
     """The least model that the options allow, and what the evidence may add to it."""
     data, options, form = sample.data, study.options, _response_form(study)
     names = coefficient_names("response", sample.adjustments.labels, list(data.inputs))
-    problem = _with_min_contrast(_problem(data, "response", names, options, form), study)
+    rates = tuple(rate_terms(data))
+    data = with_yearly_effects(data, rates, sample.covariate_sd)
+    names += [term.name for term in rates if not term.hyperparameters]
+    problem = _with_min_contrast(_problem(data, "response", names, options, form, rates), study)
     _require_enough(problem, len(sample.sites.xy), name_of(sample.sites))
     _require_distinct(study, sample)
     is_free = chooses_its_form(study)
     may_add = is_free and options.effect == "auto"
     required = required_terms(options.effect, options.priors, list(data.inputs))
     asked, optional = _terms(study, data, required, may_add)
-    terms = sorted([*problem.terms, *asked], key=lambda term: bool(term.hyperparameters))
+    terms = sorted([*problem.terms, *rates, *asked], key=lambda term: bool(term.hyperparameters))
     richest = richest_form(form, options.ranges, options.anisotropy) if is_free else None
     cell = max(study.frame.cell_size(study.grid)) * _has_detail(study)
     return replace(problem, terms=tuple(terms), cell=cell), Candidates(
@@ -105,9 +112,17 @@ def _response_form(study: Study) -> KernelForm:
 
 
 def _problem(
-    data: Data, surface: str, names: list[str], options: Options, form: KernelForm
+    data: Data,
+    surface: str,
+    names: list[str],
+    options: Options,
+    form: KernelForm,
+    rates: tuple[Term, ...] = (),
 ) -> Problem:
-    """With a straight line in each input. `names` are those of the coefficients."""
+    """With a straight line in each input. `names` are those of the plain coefficients.
+
+    It takes the priors of the `rates` too, but not yet those terms.
+    """
     priors = {i: options.priors[name] for i, name in enumerate(names) if name in options.priors}
     anchor = np.zeros(len(names) - 1) if 0 in priors else None
     if surface == "response" and "beta0_centred" in options.priors:
@@ -116,6 +131,7 @@ def _problem(
     labels = parameter_labels(surface, data.family, form)
     own = [*term_parameters(data.inputs), *DETAIL_PARAMETERS] * (surface == "response")
     own += [effect.parameter for effect in data.random]
+    own += [name for term in rates for name in term.parameters]
     given = options.priors_of(labels | {name: name for name in own})
     return Problem(data, data.straight_lines(), given, priors, anchor, form)
 

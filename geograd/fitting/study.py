@@ -27,6 +27,7 @@ from geograd.fitting.sizes import checked_sites, size_column
 from geograd.fitting.sources import located, with_columns, with_values
 from geograd.fitting.surfaces import Surface
 from geograd.fitting.survey import Survey, effort_survey
+from geograd.fitting.time import check_time, with_times
 from geograd.geo.blocks import warn_if_blocky
 from geograd.geo.categories import as_amounts
 from geograd.geo.crs import as_crs, full_turn, require_same_crs_presence
@@ -90,6 +91,8 @@ class Study:
     cells: PatternCells | None = None
     notes: tuple[str, ...] = ()
     random: Factors = field(default_factory=dict)
+    time: Any = None
+    """The column of years or dates. The sites carry them as numbers."""
 
     @property
     def sources(self) -> dict[str, Raster | Sites]:
@@ -113,6 +116,7 @@ def line_up(arguments: FitArguments, options: Options) -> Study:
     family = families[0]
     sizes = size_column(family, arguments.trials, exposure)
     random = factors_of(arguments.random, family, layer)
+    check_time(arguments.time, family, options.method, layer)
     if isinstance(window, shapely.Geometry):
         window = gpd.GeoSeries([window], crs=layer.crs)
     area = None if window is None else as_window(window, crs, float(np.median(sites.xy[:, 0])))
@@ -140,7 +144,7 @@ def line_up(arguments: FitArguments, options: Options) -> Study:
         if family.is_pattern and raster.grid.dx * raster.grid.dy > given.grid.dx * given.grid.dy:
             survey = survey.on(given, grid)
         area = _valid_window(raster, given.grid, sites.xy, exposure is None) if whole else area
-    sites = with_levels(sites, random)
+    sites, random = with_times(with_levels(sites, random), arguments.time, random)
     sites = checked_sites(sites, family, sizes)
     if family.is_pattern and exposure is not None:
         effort, sites = effort_survey(exposure, grid, sites)
@@ -170,6 +174,7 @@ def line_up(arguments: FitArguments, options: Options) -> Study:
         censored=arguments.censored,
         candidates=families if arguments.family == AUTO else (),
         random=random,
+        time=arguments.time,
     )
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 DAY, INSTANT = timedelta(days=1), timedelta(microseconds=1)
 
 # Outside these, a number is a code such as 0 or 9999, or no year at all.
-_FIRST_YEAR, _LAST_YEAR = 1500, 2200
+FIRST_YEAR, LAST_YEAR = 1500, 2200
 # Day 0 of spreadsheets, and their day numbers of five digits up to 2099.
 _SPREADSHEET_EPOCH, _DAY_NUMBERS = datetime(1899, 12, 30), (10_000, 73_050)
 _MONTH_NAMES = (
@@ -120,7 +120,7 @@ def _number(text: str) -> Readings:
     if _DAY_NUMBERS[0] <= value <= _DAY_NUMBERS[1]:
         start = _SPREADSHEET_EPOCH + timedelta(seconds=round(value * DAY.total_seconds()))
         return {"day number": Span(start, start + (INSTANT if value % 1 else DAY))}
-    year = _calendar(int(value)) if value <= _LAST_YEAR else None
+    year = _calendar(int(value)) if value <= LAST_YEAR else None
     if year and value % 1:
         start = year.start + value % 1 * (year.end - year.start)
         year = Span(start, start + INSTANT)
@@ -179,7 +179,7 @@ def _year(digits: str) -> int:
 
 def _calendar(year: int, month: int | None = None, day: int | None = None) -> Span | None:
     """A whole year, month or day, if there is such a one."""
-    if not _FIRST_YEAR <= year <= _LAST_YEAR:
+    if not FIRST_YEAR <= year <= LAST_YEAR:
         return None
     try:
         start = datetime(year, 1 if month is None else month, 1 if day is None else day)

@@ -23,6 +23,8 @@ from geograd.inference.problem import Data, Problem
 
 _PROBES = 32
 """Random vectors that estimate a trace. The error is a fifth of the score's own sd."""
+_RATES_COST = 0.015
+"""The seconds that an evaluation spends on the many columns and priors of a trend in time."""
 
 
 class Joint:
@@ -129,6 +131,7 @@ class LatentModel:
         self.lattice = solver.lattice if isinstance(solver, BandedSolver) else None
         self.solver_name = "dense" if self.lattice is None else "lattice"
         self.cost = self.data.family.factorisations * self.latent.cost
+        self.cost += _RATES_COST * problem.trend.is_rate.any()
         self.scored: tuple[str, ...] = ("tau2",) if self.data.family.is_normal else ()
         self.scored += tuple(effect.parameter for effect in self.data.random)
 

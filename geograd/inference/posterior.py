@@ -63,6 +63,10 @@ class Posterior:
     random: Mapping[str, Array] = dataclass_field(default_factory=dict)
     """For each block of random effects, their values (draws, levels) in the ensemble. A block
     whose levels each lie at one site, or that has very many, keeps no columns."""
+    rates: Array | None = None
+    """In a finished fit with time, how `ensemble` changes in a year. That is then of one year."""
+    yearly: Mapping[str, Array] = dataclass_field(default_factory=dict)
+    """In such a fit, the blocks of `geograd.inference.yearly`, which `random` then leaves out."""
 
     @property
     def intercept_variance(self) -> Array:

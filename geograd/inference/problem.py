@@ -20,7 +20,7 @@ from geograd.inference.parameters import Parameters
 from geograd.inference.quadrature import NormalPrior
 from geograd.inference.random_effects import Layout, RandomEffect, combinations
 from geograd.inference.regression import Regression
-from geograd.terms import COVARIATE_SURFACE, DesignPoints, Linear, Term, Trend
+from geograd.terms import CONSTANT_SURFACE, COVARIATE_SURFACE, DesignPoints, Linear, Term, Trend
 
 _LEAST = {"nu": 1.0, "ratio": 1.0, "bearing": -360.0}
 """Where a given prior is cut off, for the parameters that are not simply positive."""
@@ -50,6 +50,8 @@ class Data:
         The blocks of random effects.
     is_pooled
         Whether these are the rows of `pooled`, which keep their `places` however few they are.
+    elapsed
+        Each row's years since the mean time of the whole survey.
     """
 
     family: Family
@@ -63,6 +65,7 @@ class Data:
     area: Array | None = None
     random: tuple[RandomEffect, ...] = ()
     is_pooled: bool = False
+    elapsed: Array | None = None
 
     @cached_property
     def _distinct_sites(self) -> tuple[Array, Array]:
@@ -102,8 +105,9 @@ class Data:
         """
         rng = np.random.default_rng(0)  # Rows of a design are alike if a random sum of them is.
         effects = (effect.design @ rng.random(effect.size) for effect in self.random)
+        times = [] if self.elapsed is None else [self.elapsed]
         first, index = combinations(
-            [self._distinct_sites[1], *self.fixed.T[1:], *self.inputs.values(), *effects]
+            [self._distinct_sites[1], *self.fixed.T[1:], *self.inputs.values(), *effects, *times]
         )
         sums, sizes = np.bincount(index, self.values), np.bincount(index, self.weights)
         is_summed = self.family.sums_are_sufficient
@@ -144,13 +148,20 @@ class Data:
     def design_points(self, surface: str) -> DesignPoints:
         return DesignPoints(surface, self.sites, self.inputs[surface], self.shares)
 
+    def site_points(self, surface: str) -> DesignPoints:
+        """As `design_points`, but each site has the same weight, however often it was visited."""
+        site = self._distinct_sites[1]
+        weights = 1 / (np.bincount(site)[site] * (site.max() + 1))
+        x = np.ones(len(site)) if surface == CONSTANT_SURFACE else self.inputs[surface]
+        return DesignPoints(surface, self.sites, x, weights, self.response.years)
+
     def only(self, rows: Array) -> "Data":
         """Some of the measured sites."""
         inputs = {name: values[rows] for name, values in self.inputs.items()}
         response, random = self.response.only(rows), tuple(e.only(rows) for e in self.random)
-        return Data(
-            self.family, self.sites[rows], response, self.fixed[rows], inputs, random=random
-        )
+        part = Data(self.family, self.sites[rows], response, self.fixed[rows], inputs)
+        elapsed = None if self.elapsed is None else self.elapsed[rows]
+        return replace(part, random=random, elapsed=elapsed)
 
     def straight_lines(self) -> tuple[Term, ...]:
         """The terms of the paper's model."""
@@ -196,7 +207,7 @@ class Problem:
 
     def design(self, data: Data) -> Array:
         """The columns of the trend, at the sites of these or other data."""
-        return self.trend.design(data.fixed, data.inputs, data.sites)
+        return self.trend.design(data.fixed, data.inputs, data.sites, data.elapsed)
 
     @cached_property
     def scale(self) -> float:
@@ -239,7 +250,7 @@ class Problem:
     def _plain_columns(self) -> Array:
         """Those after the intercept that have no hyperparameters: (n, columns)."""
         data, plain = self.data, tuple(term for term in self.terms if not term.hyperparameters)
-        return Trend(data.fixed.shape[1], plain).design(data.fixed, data.inputs, data.sites)[:, 1:]
+        return replace(self, terms=plain).design(data)[:, 1:]
 
     @cached_property
     def regression(self) -> Regression:

@@ -46,6 +46,8 @@ _PATCHES = 8
 """A sample of measurements has this many patches with every site, which show the shortest lags."""
 _SCORING_COST = 0.01
 """The seconds for an evaluation beyond which Fisher scoring is quicker than second differences."""
+_MANY_PARAMETERS = 6
+"""So it is with this many parameters, whose second differences take 27 evaluations a step."""
 
 
 class Start(NamedTuple):
@@ -172,9 +174,10 @@ def find_mode(
     """By Newton's method for the paper's few parameters, and by Fisher scoring where that pays."""
     parameters, count = problem.parameters, len(problem.data.sites)
     density = Density(model, parameters, advance, None if start is None else start.pseudo_data)
+    has_many = len(parameters.free) >= _MANY_PARAMETERS
     if start is None:
         starts = problem.starts()
-        if parameters.free and count > _PILOT_SITES:
+        if has_many or (parameters.free and count > _PILOT_SITES):
             # So many sites leave one sharp mode, which Fisher scoring finds from afar.
             with suppress(np.linalg.LinAlgError):
                 best = starts[density(starts).argmax()]
@@ -182,7 +185,7 @@ def find_mode(
         return ModelFit(problem, density, newton(density, starts))
     mode = parameters.coordinates(start.values) if start.optimum is None else start.optimum.mode
     is_costly = model.cost > _SCORING_COST and count > DENSE_SITES
-    if len(mode) and (is_costly or not problem.form.is_simple):
+    if len(mode) and (is_costly or has_many or not problem.form.is_simple):
         return ModelFit(problem, density, fisher_scoring(density, mode, give_up))
     root = None if start.optimum is None else start.optimum.root
     return ModelFit(problem, density, newton(density, mode[None], root))

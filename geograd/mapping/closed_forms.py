@@ -13,11 +13,11 @@ from geograd.mapping.request import Request
 
 
 def is_plain_kriging(analysis: Analysis, request: Request) -> bool:
-    """Whether Z alone is asked for, and is normal: it has no inputs, and one component.
+    """Whether Z alone is asked for, and is normal: it has no terms, and one component.
 
     Many sites fix the covariance parameters, which leaves one. With few, there is nothing to gain.
     """
-    if request.quantities != ("response",) or request.scale or analysis.inputs:
+    if request.quantities != ("response",) or request.scale or analysis.trend.terms:
         return False
     field = analysis.surfaces["response"].posterior.field
     return len(field.kernels) == 1 and field.lattice is None and not field.scattered.exact

@@ -143,7 +143,9 @@ class Evaluator:
     def _missing(self, shape: tuple[int, int, int]) -> ModelDraws:
         inputs = self.analysis.trend.inputs if "response" in self._names else ()
         surfaces = {name: np.full(shape, np.nan) for name in self._names}
-        return ModelDraws(surfaces, {name: np.full(shape[1:], np.nan) for name in inputs})
+        changing = ("response",) * (self.analysis.has_time and "response" in self._names)
+        effects, rates = ({n: np.full(shape[1:], np.nan) for n in ns} for ns in (inputs, changing))
+        return ModelDraws(surfaces, effects, rates)
 
     def _quantities(self, model: ModelDraws) -> Draws:
         return Draws(model, self.request.link(self.analysis), self.request.direction)

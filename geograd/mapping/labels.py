@@ -31,6 +31,11 @@ def described(variable: str, attrs: Mapping[str, Any], link: Link = IDENTITY) ->
         "p_positive": ("probability that the sensitivity is above 0", "1"),
         "effect": (f"effect of {x} on {y} at a fixed place", f"{y_units} per {x_units}"),
         "p_effect_positive": ("probability that the effect is above 0", "1"),
+        "trend": (f"trend of {y}", f"{y_units} per year"),
+        "p_trend_positive": ("probability that the trend is above 0", "1"),
+        "velocity": (f"speed of the contours of {y}", f"{attrs['distance_unit']} per year"),
+        "velocity_bearing": (f"bearing in which the contours of {y} move", "degrees"),
+        "vertical_velocity": (f"speed of the contours of {y} along {x}", f"{x_units} per year"),
         "support": ("1 where the data support the maps, 0 where they extrapolate", "1"),
     }[name.removeprefix("response").removeprefix("covariate")]
     if attrs.get("scale") and name != SUPPORT:

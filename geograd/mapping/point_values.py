@@ -11,6 +11,7 @@ from geograd.fitting.analysis import Analysis
 from geograd.geo.places import Places
 from geograd.quantities.chain_rule import ModelDraws, chain_rule, transformed
 from geograd.quantities.point_moments import PointMoments, Variates
+from geograd.terms import CONSTANT_SURFACE
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +41,7 @@ class _AtPoints:
 
     def __init__(self, values: PointValues, each: dict[str, PointMoments], places: Places) -> None:
         self._values, self._each = values, each
-        self._inputs = values.analysis.trend.inputs if "response" in each else ()
+        self._inputs = values.analysis.trend.arguments if "response" in each else ()
         self._xy = places.geodetic(places.frame.to_plane) if self._inputs else places.xy
 
     def normal(self, name: str, run: slice) -> tuple[Array, Array]:
@@ -50,13 +51,18 @@ class _AtPoints:
         return self._each[name].sampler(run, variates, self._values.dtype)
 
     def combined(self, draws: dict[str, Array], part: slice, members: Array | slice) -> ModelDraws:
-        terms = {}
+        terms, x = {}, {name: parts[0] for name, parts in draws.items()}
+        if CONSTANT_SURFACE in self._inputs:
+            x[CONSTANT_SURFACE] = np.ones_like(x["response"])
         for name in self._inputs:
             trend, response = self._values.analysis.trend, self._each["response"]
             coefficients = response.ensemble[members]
-            term = trend.contribution(name, coefficients, draws[name][0], self._xy[part])
+            term = trend.contribution(name, coefficients, x[name], self._xy[part])
             if term.spatial_gradient is not None and response.transform is not None:
                 gradient = transformed(term.spatial_gradient, response.transform[part])
                 term = term._replace(spatial_gradient=gradient)
             terms[name] = term
-        return chain_rule(draws, terms)
+        model, surfaces = chain_rule(draws, terms), self._values.analysis.surfaces
+        if not terms or (rates := surfaces["response"].posterior.rates) is None:
+            return model
+        return model._replace(rates={"response": trend.rate(rates[members], x, self._xy[part])})

@@ -13,6 +13,7 @@ from geograd.plots.labels import Attrs, number, surface_name
 from geograd.plots.presentation import fit_attrs
 from geograd.plots.scales import FOLLOWS, OPPOSES, UNCLEAR
 from geograd.plots.units import surface_unit
+from geograd.quantities.definitions import variables
 
 # Inches: the longest label leaves about half of it to the intervals.
 _WIDTH = 5.6
@@ -53,6 +54,22 @@ def plot_optima(fits: Groups, attrs: Attrs) -> Figure:
         axes.hlines(np.arange(len(table)), *ends.T, color="#e4e4e4", linewidth=6, zorder=1)
         key = "median and 95% interval; filled for a clear peak; grey: range sampled"
         axes.set_xlabel(f"{axis_label('covariate', attrs, 56)}\n{key}")
+    return figure
+
+
+def plot_shifts(fits: Groups, attrs: Attrs) -> Figure:
+    """Draw how far each group moves along the covariate in a decade."""
+    summary = comparison(fits).dropna(subset="shift")
+    table = 10 * summary[list(variables("shift"))].set_axis(["median", "lower", "upper"], axis=1)
+    table = table.assign(points=summary["points"]).sort_values("median")
+    signs = [table["lower"] > 0, table["upper"] < 0]
+    colours = np.select(signs, [FOLLOWS, OPPOSES], UNCLEAR).tolist()
+    unit = shortened(surface_unit("covariate", attrs).text or "units", 30)
+    with house_style():
+        heading = f"Shift along {surface_name('covariate', attrs)}, by {fits.by} (points)"
+        figure, axes = _intervals(table, colours, heading, shown=False)
+        axes.axvline(0, color="black", linewidth=0.6)
+        axes.set_xlabel(f"{unit} a decade\nmedian and 95% interval; hollow where it includes 0")
     return figure
 
 

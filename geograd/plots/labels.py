@@ -41,6 +41,30 @@ _RELATIONSHIP = {
         "How sure the sign of the effect is. Near 1 (red), more {x} surely raises {y}; near 0 "
         "(blue), it surely lowers it; near 0.5 (pale), the data cannot tell.",
     ),
+    "trend": (
+        "Trend in {y}",
+        "How much {y} changes in a year, apart from good and bad years. Red: it is rising. Blue: "
+        "it is falling.",
+    ),
+    "p_trend_positive": (
+        "Probability of a rising trend",
+        "How sure the sign of the trend is. Near 1 (red), {y} is surely rising; near 0 (blue), it "
+        "is surely falling; near 0.5 (pale), the data cannot tell.",
+    ),
+    "velocity": (
+        "Velocity of {y}",
+        "How fast a contour of {y} moves over the ground: the trend over the slope. Dark is fast. "
+        "A speed is never 0, so it is no evidence of movement where the trend is unclear.",
+    ),
+    "velocity_bearing": (
+        "Bearing of the velocity",
+        "The direction in which a contour of {y} moves, clockwise from grid north.",
+    ),
+    "vertical_velocity": (
+        "Velocity along {x}",
+        "How fast a given level of {y} moves along {x}: minus the trend over the effect. Red: "
+        "towards higher values. Blue: towards lower ones.",
+    ),
     "support": (
         "Beyond the data",
         "Veiled ground is far from every point, or has a value of {x} that no point had. The maps "

@@ -24,7 +24,7 @@ from geograd.fitting.analysis import Analysis
 from geograd.geo.grid import Bounds
 from geograd.plots import panels
 from geograd.plots.canvas import house_style, new_figure, placed_axes, shortened
-from geograd.plots.fading import CLEAR, fading_inputs
+from geograd.plots.fading import CLEAR, DIVISORS, fading_inputs
 from geograd.plots.labels import QUANTITIES, scale_text, title
 from geograd.plots.presentation import completed, presented
 from geograd.plots.preview import (
@@ -41,6 +41,7 @@ from geograd.plots.wording import Wording
 from geograd.quantities.definitions import SURFACES
 
 _HEADLINE = ("covariate", "response", "response_slope", "sensitivity", "p_positive", "discrepancy")
+_OF_CHANGE = ("trend", "velocity", "vertical_velocity")
 
 # Inches: the width of a panel, and its margins.
 _PANEL, _LEFT, _RIGHT, _TOP, _BOTTOM = 3.5, 0.3, 0.15, 0.34, 0.84
@@ -86,10 +87,12 @@ def plot_maps(
         names = ["sensitivity"] if "sensitivity" in stacked else stacked[:1] or names
     maps = completed(maps, fit)
     held = map_names(maps)
-    arrowed = SURFACES if "response_slope" in names else ("covariate",)
+    arrowed: tuple[str, ...] = SURFACES if "response_slope" in names else ("covariate",)
+    arrowed += ("velocity",) * ("velocity" in names)
     extras = [name for surface in arrowed for name in gradient_names(surface, held)]
     extras += [SUPPORT] * (SUPPORT in held)
-    extras += [extra for name in names for extra in fading_inputs(name, list(map(str, maps)))]
+    faded = names + ["trend"] * ("velocity" in names)
+    extras += [extra for name in faded for extra in fading_inputs(name, list(map(str, maps)))]
     preview = gather(maps[list(dict.fromkeys(names + extras))])
     preview = presented(preview, fit, wording or Wording())
     if stack in maps.dims and stack in maps[names[0]].dims:
@@ -102,9 +105,9 @@ def headline(held: Sequence[str]) -> list[str]:
     """The maps that tell the story, among those at hand."""
     held = [name for name in held if name != SUPPORT] or held  # It shows as the veil.
     if "sensitivity" in held and "response" in held:
-        return [name for name in _HEADLINE if name in held]
+        return [name for name in _HEADLINE + _OF_CHANGE if name in held]
     surfaces = [s + end for s in SURFACES[::-1] for end in ("", "_slope", "_bearing")]
-    main = [name for name in (*surfaces, *_HEADLINE[3:], "effect") if name in held]
+    main = [name for name in (*surfaces, *_HEADLINE[3:], "effect", *_OF_CHANGE) if name in held]
     return list(held) if len(held) <= 4 else main or list(held[:6])
 
 
@@ -194,7 +197,9 @@ def _fading_note(preview: Preview, names: list[str], groups: Sequence[Group]) ->
     if not faded:
         return ""
     note = f"Faded: the sign is less than {CLEAR:.1%} sure."
-    if unclear := [name for name in faded if not preview.is_clear_anywhere(name)]:
+    if DIVISORS.keys() & faded:
+        note += " For a velocity, it is that of the gradient or the effect that it is divided by."
+    if unclear := [name.replace("_", " ") for name in faded if not preview.is_clear_anywhere(name)]:
         note += f" For the {' and the '.join(unclear)}, that is everywhere."
     return note
 
@@ -219,6 +224,8 @@ def _overlay(
         if _is_veiled(name) and (veiled := preview.unsupported()) is not None:
             gradient = np.where(veiled, np.nan, gradient[0]), gradient[1]
         panels.draw_arrows(axes, grid, gradient, surface, across=19)
+    if name == "velocity" and (velocity := preview.velocity()) is not None:
+        panels.draw_arrows(axes, grid, velocity, name, across=19)
     if name == "p_positive" and preview.zones is not None and not preview.groups:
         panels.draw_outlines(axes, preview.zones.geometry, "#111111", 0.45)
         panels.draw_numbers(axes, preview.zones.nsmallest(NUMBERED_ZONES, "zone"))

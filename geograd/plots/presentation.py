@@ -9,13 +9,14 @@ import xarray as xr
 from geograd.common.errors import GeogradError, warn
 from geograd.derived.groups import Fitted, Groups, first_member, maps_of
 from geograd.derived.zones import optional_inputs
+from geograd.plots.fading import DIVISORS, fading_inputs
 from geograd.plots.labels import Attrs
 from geograd.plots.preview import ZONE_INPUTS, Preview
 from geograd.plots.relief import gradient_names, gradient_of, hillshade, steep
 from geograd.plots.terrain import is_terrain
 from geograd.plots.units import with_area_unit
 from geograd.plots.wording import Wording
-from geograd.quantities.definitions import SUPPORT
+from geograd.quantities.definitions import SUPPORT, variables
 from geograd.quantities.directions import undescribed
 
 
@@ -47,6 +48,11 @@ def completed(maps: xr.Dataset, fit: Fitted | None) -> xr.Dataset:
     part = mapped_part(fit, maps)
     if part is not None and SUPPORT in first.quantities and SUPPORT not in held:
         maps = _joined(maps, maps_of(part, SUPPORT, like=maps), [SUPPORT])
+    lacking = {n for name in held if not fading_inputs(name, held) for n in DIVISORS.get(name, ())}
+    if part is not None and first.has_time and lacking:
+        asked = {"scale": maps.attrs.get("scale") or None, **map_options(maps.attrs)}
+        names = [variable for name in sorted(lacking) for variable in variables(name)]
+        maps = _joined(maps, maps_of(part, sorted(lacking), like=maps, **asked), names)
     return maps
 
 
@@ -56,6 +62,7 @@ def map_options(attrs: Attrs) -> dict[str, Any]:
         "direction": undescribed(attrs.get("direction", "uphill")),
         "link": bool(attrs.get("link")),
         "level": float(attrs.get("level", 0.95)),
+        "time": attrs.get("time"),
     }
 
 

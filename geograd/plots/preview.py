@@ -20,8 +20,9 @@ from geograd.common.progress import task
 from geograd.common.threads import behind, worker_count
 from geograd.derived.zones import check_rate, optional_inputs, zones
 from geograd.geo.grid import Grid, grid_of
-from geograd.plots.fading import CLEAR, clearest, sign_certainty
+from geograd.plots.fading import CLEAR, DIVISORS, clearest, faded_by, sign_certainty
 from geograd.plots.labels import QUANTITIES, reading, unit_text
+from geograd.plots.relief import Gradient, gradient_of
 from geograd.plots.scales import Scale, scale_for
 from geograd.plots.units import Unit, map_unit
 from geograd.quantities.definitions import SUPPORT
@@ -138,7 +139,18 @@ class Preview:
         limits = "the colour limits come from the surest cells"
         if not self.is_clear_anywhere(name):
             limits = "here it is nowhere that sure, so the whole map is pale"
-        return f"{text} Colours fade where the sign is less than {CLEAR:.1%} sure; {limits}."
+        fading = f"Colours fade where {faded_by(name)} is less than {CLEAR:.1%} sure"
+        return f"{text} {fading}; {limits}."
+
+    def velocity(self, group: Group = None) -> Gradient | None:
+        """Towards east and north, where the data support it and its direction is clear."""
+        if (velocity := gradient_of("velocity", self.values(group))) is None:
+            return None
+        is_clear = self.values(group).get(SUPPORT, 1) != 0
+        for name in ("velocity", "trend"):
+            if (certainty := self.certainty(name, group)) is not None:
+                is_clear = is_clear & (certainty >= CLEAR)
+        return np.where(is_clear, velocity[0], np.nan), velocity[1]
 
     @cached_property
     def units(self) -> dict[str, Unit]:
@@ -263,7 +275,8 @@ def gather(
         for group, part in parts.items():
             zoned = fdr is not None and all(name in part for name in ZONE_INPUTS)
             sheets[group] = Thinned(grid, map_names(shown[group]), cells)
-            limits = (name + end for name in _WITH_INTERVALS for end in ENDS)
+            of_change = ("trend", "vertical_velocity", *DIVISORS["velocity"] * ("velocity" in part))
+            limits = (name + end for name in (*_WITH_INTERVALS, *of_change) for end in ENDS)
             intervals[group] = Thinned(grid, (name for name in limits if name in part), cells)
             inputs = [n for n in (*ZONE_INPUTS, *optional_inputs(maps)) if zoned and n in part]
             fine = Thinned(grid, inputs, ZONE_CELLS)

@@ -16,6 +16,7 @@ Gradient = tuple[Array, Array]
 def gradient_names(surface: str, held: Collection[str]) -> tuple[str, ...]:
     """The two maps among `held` that give a surface's gradient, or none."""
     pairs = [(f"{surface}_dx", f"{surface}_dy"), (f"{surface}_slope", f"{surface}_bearing")]
+    pairs += [("velocity", "velocity_bearing")] * (surface == "velocity")
     return next((pair for pair in pairs if all(name in held for name in pair)), ())
 
 

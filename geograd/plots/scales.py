@@ -1,7 +1,7 @@
 """Colour scales, chosen once for both the figures and QGIS."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from matplotlib import colormaps
@@ -91,6 +91,8 @@ _FIXED = {
     "discrepancy": Scale("RdBu", 0, 2, words={0: "aligned", 1: "at right angles", 2: "opposed"}),
     "p_positive": Scale("RdBu_r", 0, 1, words={0: "opposes", 0.5: "unknown", 1: "follows"}),
     "p_effect_positive": Scale("RdBu_r", 0, 1, words={0: "lowers", 0.5: "unknown", 1: "raises"}),
+    "p_trend_positive": Scale("RdBu_r", 0, 1, words={0: "falling", 0.5: "unknown", 1: "rising"}),
+    "velocity_bearing": Scale("twilight", 0, 360, words=_COMPASS),
     "support": Scale("Greys_r", 0, 1, words={0: "beyond the data", 1: "supported"}),
     "response_bearing": Scale("twilight", 0, 360, words=_COMPASS),
     "covariate_bearing": Scale("twilight", 0, 360, words=_COMPASS),
@@ -111,6 +113,13 @@ def scale_for(name: str, sample: Array) -> Scale:
         return _diverging("RdBu_r", values, 0.95, ("opposes", "follows"), _ratio_fence(values))
     if name == "effect":
         return _diverging("RdBu_r", values, 0.98, ("lowers", "raises"))
+    if name == "trend":
+        return _diverging("RdBu_r", values, 0.98, ("falling", "rising"))
+    if name == "vertical_velocity":
+        return _diverging("RdBu_r", values, 0.95, ("down", "up"), _ratio_fence(values))
+    if name == "velocity":
+        scale = _sequential("YlOrRd", np.minimum(values, _ratio_fence(values)), from_zero=True)
+        return replace(scale, open_high=bool(values.max() > scale.high))
     if name.endswith("_curvature"):
         return _diverging("BrBG", values, 0.98, ("peak", "hollow"))
     if name.endswith(("_dx", "_dy")):

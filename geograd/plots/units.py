@@ -85,7 +85,7 @@ def map_unit(name: str, stored: str, attrs: Attrs) -> Unit:
     }
     for key in ("response_name", "covariate_name"):
         shown[key] = attrs.get(f"shown_{key}") or attrs.get(key, "")
-    if name in ("sensitivity", "effect") and not shown["covariate_units"]:
+    if name in ("sensitivity", "effect", "vertical_velocity") and not shown["covariate_units"]:
         shown["covariate_units"] = f"unit of {shown['covariate_name']}"
     text = _described_unit(name, shown)
     return Unit(text, response.factor if stored.startswith(DENSITY) else 1.0)

@@ -47,8 +47,9 @@ _ADJUST_FIELDS = ColumnInput("ADJUST_FIELDS", "Allow for these fields", "--adjus
 _RANDOM = ColumnInput(
     "RANDOM", "Fields with random intercepts, such as site or observer", several=True
 )
+_TIME = ColumnInput("TIME", "Field of years or dates, for trends and shifts")
 _COVARIATE = Text("COVARIATE", "Covariate field, in place of a raster")
-_POINT_COLUMNS = (_RESPONSE, _BY, _TRIALS, _EXPOSURE, _CENSORED, _ADJUST_FIELDS)
+_POINT_COLUMNS = (_RESPONSE, _BY, _TIME, _TRIALS, _EXPOSURE, _CENSORED, _ADJUST_FIELDS)
 
 _SCALE = Text("SCALE", "Scale: a width in metres, or auto")
 _DIRECTION = Text("DIRECTION", "Direction: uphill, a compass name or a bearing", default="uphill")
@@ -167,6 +168,7 @@ ANALYSIS_ADVANCED: list[Input] = [
     *_HEIGHTS,
     *_FIT_MAPS,
     *_SHOWING_AND_RUNNING,
+    _TIME,
 ]
 
 REMAP: list[Input] = [_SCALE, _DIRECTION, _OVERWRITE]

@@ -12,6 +12,7 @@ scale three more may follow: the second derivatives east, north, and across both
 
 from collections.abc import Mapping
 from functools import cached_property
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
@@ -25,10 +26,12 @@ class ModelDraws(NamedTuple):
     """Draws of the named `surfaces` (parts, places, draws), where the "response" is Z.
 
     `effects` has dZ/dX at a fixed place for each input surface. Each broadcasts to (places, draws).
+    In a fit with time, `rates` has dZ/dt, under "response".
     """
 
     surfaces: Mapping[str, Array]
     effects: Mapping[str, Array]
+    rates: Mapping[str, Array] = MappingProxyType({})
 
     def gradient_parts(self) -> tuple[dict[str, Array], Array]:
         """Each input's effect times its gradient, and the rest of grad Z: (2, places, draws)."""
@@ -40,15 +43,18 @@ def chain_rule(surfaces: Mapping[str, Array], terms: Mapping[str, Contribution])
     """Adds each input surface's `terms` to the parts of the response, in place.
 
     Arrays of parts are (parts, places, n). The rule is linear in the terms' coefficients, so n may
-    count draws, or the columns of a design matrix.
+    count draws, or the columns of a design matrix. Terms of the place alone have no surface.
     """
     for name, term in terms.items():
-        z, x = surfaces["response"], surfaces[name]
+        z = surfaces["response"]
         z[0] += term.value
-        z[1:] += term.effect * x[1:]
+        if name in surfaces:
+            z[1:] += term.effect * surfaces[name][1:]
         if term.spatial_gradient is not None:
             z[1:3] += term.spatial_gradient
-    return ModelDraws(surfaces, {name: term.effect for name, term in terms.items()})
+    return ModelDraws(
+        surfaces, {name: term.effect for name, term in terms.items() if name in surfaces}
+    )
 
 
 def transformed(gradient: Array, matrices: Array | None) -> Array:

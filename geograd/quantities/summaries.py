@@ -14,6 +14,9 @@ from geograd.quantities.definitions import PROBABILITIES, Draws
 _SIGNALS, _SHAPES, _NARROWEST = 48, 9, 0.1
 """The steps of the table of `_ellipse`, which is good to three digits, and its least ratio."""
 
+_SIGNED = {"p_positive": "ratio", "p_effect_positive": "effect", "p_trend_positive": "rate"}
+"""What each probability is of, among the properties of `Draws`."""
+
 EXTREME = 0.996
 """Above this level, the ends of an interval lie beyond the outermost of 256 draws."""
 
@@ -55,7 +58,7 @@ def _positions(count: int, level: float) -> tuple[Array, Array]:
 def summarise(draws: Draws, name: str, level: float, weights: Array | None = None) -> Array:
     """A row for the quantity and for each of its companions."""
     if name in PROBABILITIES:
-        change = draws.ratio if name == "p_positive" else draws.effect
+        change = getattr(draws, _SIGNED[name])
         return np.count_nonzero(change > 0, axis=-1)[None] / change.shape[-1]
     if name in ("response", "covariate"):
         surface = draws.surface(name)[0]

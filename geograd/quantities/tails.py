@@ -69,9 +69,10 @@ def extrapolated(draws: Array, level: float) -> Array:
 
 
 def _is_normal(draws: Draws, name: str) -> bool:
-    if name != "effect" and not name.endswith(("_dx", "_dy", "_curvature")):
+    of_response = name in ("effect", "trend")
+    if not of_response and not name.endswith(("_dx", "_dy", "_curvature")):
         return False
-    return isinstance(draws.surface("response" if name == "effect" else name)[0].link, Identity)
+    return isinstance(draws.surface("response" if of_response else name)[0].link, Identity)
 
 
 def _mixture_limits(values: Array, components: int, level: float) -> Array:

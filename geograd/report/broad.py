@@ -9,14 +9,15 @@ from geograd.common.errors import GeogradError, warn
 from geograd.derived.groups import Fitted, Groups, first_member, maps_of, members
 from geograd.geo.grid import Grid
 from geograd.mapping.averaging.scales import cell_width, shared_auto_scale, widest_scale
+from geograd.plots.fading import DIVISORS
 from geograd.plots.labels import round_number
 from geograd.plots.presentation import map_options, mapped_part, shown_like
 from geograd.plots.preview import Preview, gather, north_up
-from geograd.quantities.definitions import SUPPORT
+from geograd.quantities.definitions import CHANGE, SUPPORT
 from geograd.report.results import Results
 
 _OF_EACH_GROUP = ("response", "sensitivity", "p_positive", "effect", "p_effect_positive")
-BROAD_MAPS = (*_OF_EACH_GROUP, "covariate", "response_slope", "discrepancy")
+BROAD_MAPS = (*_OF_EACH_GROUP, "covariate", "response_slope", "discrepancy", *CHANGE)
 """The main maps. Groups get fewer, since each map is then made many times."""
 
 _FOR_ARROWS = ("response_bearing", "covariate_dx", "covariate_dy")
@@ -43,6 +44,7 @@ def broad_maps(maps: xr.Dataset, fit: Fitted | None) -> xr.Dataset | None:
         if scale <= _cell_and_extent(part)[0]:
             return None
         arrows = [name for name in _FOR_ARROWS if name in maps and not isinstance(part, Groups)]
+        arrows += DIVISORS["velocity"] if {"velocity", "velocity_bearing"} & set(names) else ()
         broad = north_up(
             maps_of(part, names + arrows, maps, scale=scale, **map_options(maps.attrs))
         )

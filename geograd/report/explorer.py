@@ -18,6 +18,7 @@ from geograd.report.results import Results
 
 # Every layer adds to the size of the file, and for groups it does so once a group.
 _LAYERS = ("sensitivity", "p_positive", "effect", "response", "response_slope", "covariate")
+_OF_CHANGE = ("trend", "vertical_velocity")
 _GROUP_LAYERS = ("sensitivity", "p_positive", "response")
 
 
@@ -31,7 +32,7 @@ def explorer(results: Results) -> Markup:
     views = []
     for preview in results.previews:
         groups: list[Group] = [*preview.groups] or [None]
-        wanted = _GROUP_LAYERS if preview.groups else _LAYERS
+        wanted = _GROUP_LAYERS if preview.groups else _LAYERS + _OF_CHANGE
         colours = {name: _in_shown_units(scale) for name, scale in preview.scales.items()}
         for group in groups:
             values, fit = preview.values(group), results.fits.get(group)

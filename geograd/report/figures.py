@@ -5,9 +5,11 @@ from dataclasses import dataclass, field
 from PIL.Image import Image
 
 from geograd.derived.groups import Groups
+from geograd.fitting.analysis import Analysis
 from geograd.plots.canvas import DPI, rendered
+from geograd.plots.change import plot_first_and_last, plot_series
 from geograd.plots.curve import plot_curve, plot_group_curves
-from geograd.plots.forest import plot_forest, plot_optima
+from geograd.plots.forest import plot_forest, plot_optima, plot_shifts
 from geograd.plots.maps import Page, group_page, headline, map_page
 from geograd.plots.signs import plot_signs
 from geograd.plots.validation import plot_validation
@@ -42,6 +44,16 @@ def _of_the_fit(results: Results) -> dict[str, Image]:
         figures["forest"] = plot_forest(fit, shown=False, attrs=attrs)
     elif results.shape is not None:
         figures["curve"] = plot_curve(results.fits[None], results.shape, attrs)
+    if (
+        isinstance(fit, Groups)
+        and "shift" in results.table
+        and results.table["shift"].notna().any()
+    ):
+        figures["shifts"] = plot_shifts(fit, attrs)
+    elif isinstance(fit, Analysis) and fit.has_time:
+        figures["series"] = plot_series(fit, attrs)
+        if fit.covariate is not None:
+            figures["ends"] = plot_first_and_last(fit, attrs)
     if previews := signs(results):
         figures["signs"] = plot_signs(previews)
     if results.validation is not None:
@@ -51,7 +63,9 @@ def _of_the_fit(results: Results) -> dict[str, Image]:
 
 def _group_maps(results: Results, stacked: list[str]) -> tuple[Image, dict[str, Image]]:
     stacked.sort(key=lambda name: name == SUPPORT)
-    names = [name for name in ("sensitivity", "p_positive") if name in stacked] or stacked[:1]
+    names = [name for name in ("sensitivity", "p_positive", "trend") if name in stacked] or stacked[
+        :1
+    ]
     names = names if results.fit is not None else names[:1]
     maps = {name: rendered(group_page(results.lead, name)) for name in names}
     return maps[names[0]], maps

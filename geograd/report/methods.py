@@ -50,6 +50,13 @@ def methods(results: Results) -> list[str]:
             f"The levels of {listed(names, len(names))} had independent normal random intercepts, "
             "which the maps hold at 0."
         )
+    if first.has_time:
+        along = " along the covariate and" * (first.covariate is not None)
+        sentences.append(
+            f"A linear trend in time could vary smoothly{along} from place to place. Each year had "
+            "its own random level and broad pattern, independent of other years'. Velocity is the "
+            "trend over the spatial gradient (Loarie et al. 2009)."
+        )
     if first.covariate is not None:
         sentences.append("The covariate was modelled as an independent Matérn process.")
     sentences += _choices(results)

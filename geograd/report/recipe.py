@@ -103,6 +103,7 @@ def _map_options(results: Results, analysis: Analysis, inputs: dict[str, str]) -
         "link": (bool(attrs.get("link")), False),
         "level": (float(attrs.get("level", 0.95)), 0.95),
         "scale": (float(attrs.get("scale", 0)), 0),
+        "time": (attrs.get("time"), analysis.metadata.time),
     }
     keywords = {name: repr(value) for name, (value, usual) in asked.items() if value != usual}
     if set(results.names) != set(analysis.quantities):

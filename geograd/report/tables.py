@@ -40,11 +40,23 @@ _MEANINGS = {
     "phi_f": "how quickly that curve may bend",
     "sigma2_b": "variance of the effect from place to place",
     "phi_b": "decay of the effect's correlation, per {d}",
+    "beta_t": "average change in {s} in a year",
+    "beta1_t": "change in beta1 in a year",
+    "sigma2_r": "variance of the trend's curve in {x}",
+    "phi_r": "how quickly that curve may bend",
+    "sigma2_v": "variance of the trend from place to place",
+    "phi_v": "decay of the trend's correlation, per {d}",
     "student_df": "degrees of freedom of the noise: the fewer, the heavier its tails",
     "negbin_size": "size of the negative binomial: the smaller, the more the counts scatter",
     "tweedie_power": "power of the mean in the variance: 1 is like counts, 2 like gamma amounts",
     "tweedie_dispersion": "variance of an amount whose mean is 1",
     "expected_points": "number of points the fit expects",
+}
+_YEARLY_MEANINGS = {
+    "sigma2[year]": "variance of the years about the trend",
+    "sigma2[year:effect]": "variance of each year's own slope, over one sd of {x}",
+    "sigma2[year:region]": "variance of each year's broadest spatial pattern",
+    "sigma2[year:patch]": "variance of each year's smaller patches",
 }
 
 
@@ -98,6 +110,8 @@ def _meaning(name: object, attrs: Attrs) -> str:
         template = "variance of a broader field in {s}"
     if stem == "sigma2":
         template = "variance of the random intercepts"
+    if "time_name" in attrs:
+        template = _YEARLY_MEANINGS.get(str(name), template)
     return template.format(
         s=surface_name(surface, {**attrs, "link": 1}),
         x=surface_name("covariate", attrs),
@@ -119,6 +133,13 @@ def groups(results: Results) -> Table:
         texts = ["{} ({} to {})".format(*place_texts(tuple(row))) for row in optima]
         shown.insert(1, _headed("highest at", surface_unit("covariate", attrs)), texts)
         shown.insert(1, "effect", pd.Series(effect_classes(results.fit, results.checks)))
+    if "shift" in table and table["shift"].notna().any():
+        shifts = (10 * table[["shift", "shift_lower", "shift_upper"]]).to_numpy(float).tolist()
+        texts = [
+            "{} ({} to {})".format(*place_texts(tuple(r))) if np.isfinite(r[0]) else ""
+            for r in shifts
+        ]
+        shown[_headed("shift a decade", surface_unit("covariate", attrs))] = texts
     if all(group in lead.zone_cells for group in shown.index):
         shares = [lead.zone_shares(group) for group in shown.index]
         for relation in ("follows", "opposes"):

@@ -14,7 +14,7 @@ from geograd.common.errors import GeogradError, warn
 from geograd.common.priors import check_parameter
 from geograd.families import Family, as_family, require_keywords
 from geograd.fitting.options import positive, whole
-from geograd.fitting.random_intercepts import Factors, factors_of
+from geograd.fitting.random_intercepts import factors_of
 from geograd.geo.frame import Frame
 from geograd.geo.grid import Grid
 from geograd.geo.points import locations
@@ -27,6 +27,7 @@ from geograd.simulation.effort import effort_at, site_sizes
 from geograd.simulation.fine_grid import FineGrid
 from geograd.simulation.random_intercepts import drawn_intercepts, intercept_defaults
 from geograd.simulation.ranges import range_defaults, response_kernel
+from geograd.simulation.time import TIME_DEFAULTS, Visits, drawn_change
 from geograd.simulation.truth import Simulation
 from geograd.theory.laws import BivariateProcess, kernels
 
@@ -50,6 +51,7 @@ def simulate(
     detail: bool | str = "auto",
     censored: float | tuple[float | None, float | None] | None = None,
     random: str | Sequence[str] | None = None,
+    time: str | Sequence[Any] | None = None,
     **parameters: float,
 ) -> Simulation:
     """Simulate a covariate, a response and their true gradients.
@@ -92,6 +94,11 @@ def simulate(
         Random intercepts, as in `fit`, each with the variance ``sigma2[NAME]`` (0.25). They are
         columns of `points`, or else are made with the square root of the count as their number of
         levels. The true values and maps hold them at 0.
+    time : list of years, or str, optional
+        Every site is surveyed in each of the years, which go in the column ``year``. A name is a
+        column of `points`, or else is made, with each site in one of the years 2001 to 2010. Z
+        gains ``beta_t`` (0.05) a year, ``beta1`` gains ``beta1_t`` (0), and the years differ in
+        both, by ``sigma2[year]`` (0.04) and ``sigma2[year:effect]`` (0.01).
     **parameters : float
         ``alpha0`` (0), ``sigma2_x`` (1), ``phi_x`` (10.5 over the window's longer side), ``nu_x``
         (1.5), ``tau2_x`` (0), ``beta0`` (0), ``beta1`` (0.5), ``sigma2_y``, ``phi_y`` and ``nu_y``
@@ -123,7 +130,8 @@ def simulate(
     corners = frame.to_plane(area.total_bounds.reshape(2, 2))
     labelled = sites if isinstance(sites, gpd.GeoDataFrame) else None
     factors, side = factors_of(random, kind, labelled), float(np.ptp(corners, axis=0).max())
-    values = _complete(parameters, kind, effect, detail, factors, side)
+    added = intercept_defaults(factors) | ({} if time is None else TIME_DEFAULTS)
+    values = _complete(parameters, kind, effect, detail, added, side)
     process = BivariateProcess.from_parameters(values)
     of_x, of_y = kernels(process)[0], response_kernel(values)
     for_x, for_y, rng, for_f, for_b, for_levels = np.random.default_rng(seed).spawn(6)
@@ -159,10 +167,19 @@ def simulate(
         on_grid[..., ~lattice.at_centres(lattice.inside())] = np.nan
 
     labels, intercepts = drawn_intercepts(factors, labelled, len(xy), values, for_levels)
+    d, index, trend = d + intercepts, None if sites is None else sites.index, None
+    if time is not None:
+        visits = Visits.of(time, kind, labelled, len(xy), for_levels)
+        site, index = visits.site, index if len(visits.site) == len(xy) else None
+        labels = {name: cells[site] for name, cells in labels.items()} | {visits.name: visits.cells}
+        d, sizes = np.broadcast_to(d, len(xy))[site], None if sizes is None else sizes[site]
+        xy, at_points = xy[site], at_points[..., site]
+        trend, change = drawn_change(visits, at_points[0, 0], values, for_levels)
+        d = d + change
     table = gpd.GeoDataFrame(
-        _observed(at_points, d + intercepts, kind, sizes, noise, rng) | labels,
+        _observed(at_points, d, kind, sizes, noise, rng) | labels,
         geometry=gpd.points_from_xy(*xy.T, crs=area.crs),
-        index=None if sites is None else sites.index,
+        index=index,
     )
     if limits is not None:
         table = table.assign(**censor(table["response"].values, *limits))
@@ -177,6 +194,7 @@ def simulate(
         _on_grid=on_grid,
         _link=kind.link,
         _effect=true_effect,
+        _trend=trend,
     )
 
 
@@ -244,14 +262,14 @@ def _complete(
     family: Family,
     effect: Any,
     detail: Any,
-    factors: Factors,
+    added: Mapping[str, float],
     side: float,
 ) -> dict[str, float]:
     values = {"alpha0": 0.0, "sigma2_x": 1.0, "phi_x": 10.5 / side, "nu_x": 1.5, "tau2_x": 0.0}
     values |= {"beta0": 0.0, "beta1": 0.5, "sigma2_y": 1.0, "phi_y": 10.5 / side, "nu_y": 1.5}
     values |= {**family.parameters, **effect_defaults(effect, given, side)}
     values |= range_defaults(given, values) | detail_defaults(detail, given, family, side)
-    values |= intercept_defaults(factors)
+    values |= added
     for name, value in given.items():
         if name not in values:
             known = ", ".join(values)

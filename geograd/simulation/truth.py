@@ -14,6 +14,7 @@ from geograd.families.links import IDENTITY, Link
 from geograd.geo.grid import grid_of
 from geograd.quantities.directions import unit_vector
 from geograd.simulation.effects import TrueEffect
+from geograd.simulation.time import TrueTrend
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -42,20 +43,35 @@ class Simulation:
     _on_grid: Array | None = field(kw_only=True)
     _link: Link = field(kw_only=True)
     _effect: TrueEffect = field(kw_only=True)
+    _trend: TrueTrend | None = field(kw_only=True, default=None)
 
-    def true_values(self, *, direction: Any = "uphill", link: bool = False) -> gpd.GeoDataFrame:
+    def true_values(
+        self, *, direction: Any = "uphill", link: bool = False, time: Any = None
+    ) -> gpd.GeoDataFrame:
         """The true quantities at `points`, row for row. Options and names are as in `Fit.at`."""
         values = _quantities(
-            self._at_points, IDENTITY if link else self._link, direction, self._effect
+            self._at_points,
+            IDENTITY if link else self._link,
+            direction,
+            self._effect,
+            self._trend,
+            time,
         )
         return gpd.GeoDataFrame(values, geometry=self.points.geometry, index=self.points.index)
 
-    def true_maps(self, *, direction: Any = "uphill", link: bool = False) -> xr.Dataset:
+    def true_maps(
+        self, *, direction: Any = "uphill", link: bool = False, time: Any = None
+    ) -> xr.Dataset:
         """The true quantities at the cell centres. Options and names are as in `Fit.maps`."""
         if self.covariate is None or self._on_grid is None:
             raise GeogradError("This simulation has no grid. Give simulate a resolution.")
         values = _quantities(
-            self._on_grid, IDENTITY if link else self._link, direction, self._effect
+            self._on_grid,
+            IDENTITY if link else self._link,
+            direction,
+            self._effect,
+            self._trend,
+            time,
         )
         variables = {name: (value, {"long_name": f"true {name}"}) for name, value in values.items()}
         return grid_of(self.covariate).dataset(variables, {"source": "simulated"})
@@ -66,9 +82,21 @@ class Simulation:
 
 
 def _quantities(
-    surfaces: Array, link: Link, direction: Any, effect: TrueEffect
+    surfaces: Array,
+    link: Link,
+    direction: Any,
+    effect: TrueEffect,
+    trend: TrueTrend | None,
+    time: Any,
 ) -> dict[str, Array]:
     """Written apart from the posterior's own formulas, so that each checks the other."""
+    added_effect = 0.0
+    if trend is not None:
+        surfaces, added_effect = surfaces.copy(), trend.elapsed(time) * trend.beta1_t
+        surfaces[-1, 0] += trend.elapsed(time) * trend.rate(surfaces[0, 0])
+        surfaces[-1, 1:] += added_effect * surfaces[0, 1:]
+    elif time is not None:
+        raise GeogradError("This simulation has no time. Give simulate the years, as time=.")
     covariate, response = surfaces[0].copy(), _through_link(surfaces[-1], link)
     truth: dict[str, Array] = {}
     for name, (value, dx, dy) in {"response": response, "covariate": covariate}.items():
@@ -86,7 +114,13 @@ def _quantities(
     turn = np.radians(truth["response_bearing"] - truth["covariate_bearing"])
     truth["discrepancy"] = 1 - np.cos(turn)
     x, *b, z = surfaces[:, 0]
-    truth["effect"] = link.derivative(z) * effect.slope(x, b[0] if b else None)
+    truth["effect"] = link.derivative(z) * (effect.slope(x, b[0] if b else None) + added_effect)
+    if trend is not None:
+        truth["trend"] = change = link.derivative(z) * trend.rate(x)
+        truth["velocity"] = np.abs(change) / truth["response_slope"]
+        truth["velocity_bearing"] = (truth["response_bearing"] + 180 * (change > 0)) % 360
+        with np.errstate(divide="ignore", invalid="ignore"):
+            truth["vertical_velocity"] = -change / truth["effect"]
     return truth
 
 

@@ -211,14 +211,18 @@ def _write_surface(group: Any, surface: Surface) -> None:
         "solver": posterior.solver,
         "stream": posterior.stream,
         "random": {name: draws.shape[1] for name, draws in posterior.random.items()},
+        "yearly": {name: draws.shape[1] for name, draws in posterior.yearly.items()},
         "form": vars(posterior.form) | {"base": posterior.form.base.name},
     }
     put(group, "parameters", np.array(list(posterior.parameters.values())))
     put(group, "kernels", np.array([posterior.form.flatten(k) for k in field.kernels]))
     for name in ("coefficients", "ensemble", "normals"):
         put(group, name, getattr(posterior, name))
-    if any(record["random"].values()):
-        put(group, "random", np.hstack(list(posterior.random.values())))
+    for name in ("random", "yearly"):
+        if any(record[name].values()):
+            put(group, name, np.hstack(list(getattr(posterior, name).values())))
+    if posterior.rates is not None:
+        put(group, "rates", posterior.rates)
     for name in ("sites", "noise", "values", "loadings"):
         put(group, name, getattr(field, name))
     for number, source in enumerate(adjustments.sources.values()):
@@ -248,8 +252,9 @@ def _read_decisions(record: Mapping[str, Any], terms: tuple[Term, ...]) -> tuple
     return tuple(Decision(*entry) for entry in record.get("decisions", older))
 
 
-def _read_random(group: Any, sizes: Mapping[str, int], draws: int) -> dict[str, Array]:
-    stacked = get(group, "random") if any(sizes.values()) else np.empty((draws, 0))
+def _read_blocks(group: Any, record: Mapping[str, Any], name: str, draws: int) -> dict[str, Array]:
+    sizes = record.get(name, {})
+    stacked = get(group, name) if any(sizes.values()) else np.empty((draws, 0))
     blocks = np.split(stacked, np.cumsum(list(sizes.values()), dtype=int), axis=1)
     return dict(zip(sizes, blocks, strict=False))
 
@@ -293,7 +298,9 @@ def _read_surface(
         record.get("stream", stream),
         record.get("solver", ""),
         _read_decisions(record, terms),
-        random=_read_random(group, record.get("random", {}), len(ensemble)),
+        random=_read_blocks(group, record, "random", len(ensemble)),
+        rates=get(group, "rates") if "rates" in group.variables else None,
+        yearly=_read_blocks(group, record, "yearly", len(ensemble)),
     )
     sources = {
         name: read_adjustment(group[f"adjust{number}"], path, adjust.get(name))

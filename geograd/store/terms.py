@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from geograd.store.netcdf import get, put
-from geograd.terms import COVARIATE_SURFACE, TERMS, Term
+from geograd.terms import COVARIATE_SURFACE, RATE_TERMS, TERMS, Term
 
 
 def write_term(group: Any, term: Term, position: int) -> dict[str, Any]:
@@ -22,7 +22,8 @@ def write_term(group: Any, term: Term, position: int) -> dict[str, Any]:
 
 def read_term(group: Any, entry: dict[str, Any]) -> Term:
     # In format 2 every term is on the covariate, and its arrays are named after it.
-    kind, numbers = TERMS[entry["name"]], {"input": COVARIATE_SURFACE} | entry["numbers"]
+    kind = (TERMS | RATE_TERMS)[entry["name"]]
+    numbers = {"input": COVARIATE_SURFACE} | entry["numbers"]
     prefix = entry.get("prefix", kind.symbol)
     stored = (field.name for field in fields(kind) if field.name not in numbers)
     return kind(**numbers | {name: get(group, f"{prefix}_{name}") for name in stored})

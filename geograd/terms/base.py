@@ -11,19 +11,26 @@ from geograd.common.priors import Prior
 
 COVARIATE_SURFACE = "covariate"
 """The name of the input surface X that the maps and the report are about."""
+CONSTANT_SURFACE = ""
+"""The input of a term of the place alone. It is 1 everywhere, and is no surface of the fit."""
 
 
 class DesignPoints(NamedTuple):
     """Where a model has data, and the values `x` there of the surface named `input`.
 
     `xy` is (places, 2), in the plane. `weights` sum to 1: equal among sites, and by area among the
-    cells of a point pattern.
+    cells of a point pattern. `years` are the whole years of the places' rows, if they have any.
     """
 
     input: str
     xy: Array
     x: Array
     weights: Array
+    years: Array | None = None
+
+    @property
+    def duration(self) -> float:
+        return 0.0 if self.years is None else float(np.ptp(self.years))
 
     @property
     def mean(self) -> float:
@@ -74,6 +81,8 @@ class Term(ABC):
     """If so, it is left out of the response curve and of the non-spatial comparison model."""
     covariate_only: ClassVar[bool] = False
     """If so, it is not tried on other input surfaces."""
+    is_rate: ClassVar[bool] = False
+    """If so, it is a part of dZ/dt. See `geograd.terms.rates`."""
 
     input: str
 

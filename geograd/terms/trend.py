@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from geograd.common.aliases import Array
-from geograd.terms.base import Contribution, Term
+from geograd.terms.base import CONSTANT_SURFACE, Contribution, Term
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +34,18 @@ class Trend:
     @property
     def inputs(self) -> tuple[str, ...]:
         """The surfaces that the terms use."""
+        return tuple(name for name in self.arguments if name != CONSTANT_SURFACE)
+
+    @property
+    def arguments(self) -> tuple[str, ...]:
+        """The `inputs`, and `CONSTANT_SURFACE` if some term depends on the place alone."""
         return tuple(dict.fromkeys(term.input for term in self.terms))
+
+    @property
+    def is_rate(self) -> Array:
+        """For each coefficient, whether it is a rate per year."""
+        sizes = [self.fixed, *(term.size for term in self.terms)]
+        return np.repeat([False, *(term.is_rate for term in self.terms)], sizes)
 
     def terms_on(self, surface: str) -> tuple[Term, ...]:
         return tuple(term for term in self.terms if term.input == surface)
@@ -48,9 +59,24 @@ class Trend:
             start += term.size
         raise KeyError(name)
 
-    def design(self, fixed: Array, inputs: Mapping[str, Array], xy: Array) -> Array:
-        """The whole design matrix (places, size), from T and each surface's values at `xy`."""
-        return np.hstack([fixed, *(term.columns(inputs[term.input], xy) for term in self.terms)])
+    def design(
+        self, fixed: Array, inputs: Mapping[str, Array], xy: Array, elapsed: Array | None = None
+    ) -> Array:
+        """The whole design matrix (places, size), from T and each surface's values at `xy`.
+
+        With the years `elapsed` since the mean time, the columns of rates are multiplied by them.
+        """
+        inputs = {CONSTANT_SURFACE: np.ones(len(xy)), **inputs}
+        design = np.hstack([fixed, *(term.columns(inputs[term.input], xy) for term in self.terms)])
+        if elapsed is not None:
+            design[:, self.is_rate] *= elapsed[:, None]
+        return design
+
+    def rate(self, rates: Array, inputs: Mapping[str, Array], xy: Array) -> Array:
+        """Draws of dZ/dt, for `rates` (draws, size) and draws of the `arguments`."""
+        terms = (term for term in self.terms if term.is_rate)
+        parts = (t.contribution(rates[:, self.span(t.name)], inputs[t.input], xy) for t in terms)
+        return sum((part.value for part in parts), np.zeros((), np.float32))
 
     def columns(self, surface: str, x: Array, xy: Array) -> Array:
         """Of h_k: (places, size)."""

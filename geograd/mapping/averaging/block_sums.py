@@ -10,7 +10,7 @@ from geograd.common.aliases import Array
 from geograd.mapping.averaging.study_area import MASK_SIDE, Box, StudyArea
 from geograd.mapping.averaging.surface import ORDER, AveragedSurface, Block, Tables
 from geograd.quantities.chain_rule import chain_rule, transformed
-from geograd.terms import Contribution, Linear
+from geograd.terms import CONSTANT_SURFACE, Contribution, Linear
 
 _CELL_BYTES = 24e6
 """The most that a block's tables may take at its cells. At its nodes, it is a quarter of that."""
@@ -75,9 +75,18 @@ class BlockSums:
             sums |= {(name, kind): table for kind, table in at_nodes.items()}
         for name in self._inputs:
             at_cells[name] |= self._add_terms(name, block, at_cells)
+        if "response" in self.surfaces and CONSTANT_SURFACE in self.area.analysis.trend.arguments:
+            self._add_terms_of_place(block, at_cells["response"]["design"])
         for name, tables in at_cells.items():
             sums |= {(name, kind): block.summed(table) for kind, table in tables.items()}
         return sums
+
+    def _add_terms_of_place(self, block: Block, design: Array) -> None:
+        trend, places = self.area.analysis.trend, block.places
+        at = CONSTANT_SURFACE, np.ones(len(places)), places.geodetic(places.frame.to_plane)
+        gradients = transformed(trend.spatial_gradients(*at), places.gradient_transform())
+        terms = Contribution(trend.columns(*at), np.zeros(()), gradients)
+        chain_rule({"response": design.swapaxes(0, 1)}, {CONSTANT_SURFACE: terms})
 
     def _add_terms(self, name: str, block: Block, at_cells: Mapping[str, Tables]) -> Tables:
         """Adds the expectation of an input's terms to Z's design, and gives its effect's tables."""

@@ -245,13 +245,18 @@ class _Averages:
         return draw
 
     def combined(self, draws: dict[str, Array], part: slice, members: Array | slice) -> ModelDraws:
-        effects = {}
+        effects, rates = {}, {}
+        if "response" in draws:
+            tables = self._at.tile.rates.items()
+            rates = {name: self._at.members(t, part)[0][..., members] for name, t in tables}
         for name, table in self._at.tile.effects.items() if "response" in draws else ():
             z, (effect, *derivatives) = (
                 draws["response"],
                 self._at.members(table, part)[..., members],
             )
             d = draws[name] - self._means(name, part).mean(axis=-1, keepdims=True).astype(z.dtype)
+            if rates:
+                rates["response"] += rates.pop(name) * d[0]
             slopes = np.array(derivatives[:2]) * d[0] if derivatives else None
             chain_rule(
                 {"response": z, name: d}, {name: Contribution(effect * d[0], effect, slopes)}
@@ -263,7 +268,7 @@ class _Averages:
             effects[name] = effect + derivatives[2] * d[0] if derivatives else effect
         for parts in draws.values():
             self._to_north(parts, part)
-        return ModelDraws(draws, effects)
+        return ModelDraws(draws, effects, rates)
 
     def _means(self, name: str, run: slice) -> Array:
         if name in self._common_means:

@@ -25,7 +25,8 @@ class MeshTile(NamedTuple):
     """Averages at `nodes`, by surface, each times its `weight` as `Smoother` leaves it.
 
     `means` and `effects` are (rows, columns, parts, members). An effect's parts are dZ/dX and,
-    where X is uncertain, its two slopes and its derivative in X.
+    where X is uncertain, its two slopes and its derivative in X. In a fit with time, `rates` has
+    one part: dZ/dt under "response", and its derivative in each input.
     """
 
     nodes: Box
@@ -33,6 +34,7 @@ class MeshTile(NamedTuple):
     means: dict[str, Array]
     effects: dict[str, Array]
     errors: dict[str, Tables]
+    rates: dict[str, Array]
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,13 +117,21 @@ class Mesh:
         if not (sums := self._gathered(reached)):
             return None
         smoother = Smoother(self.area, self.sd, self.spacing, nodes, reached, sums[COUNT])
-        tile = MeshTile(nodes, smoother.weight, {}, {}, {})
+        tile = MeshTile(nodes, smoother.weight, {}, {}, {}, {})
         for name, surface in self.surfaces.items():
             own = {kind: table for (owner, kind), table in sums.items() if owner == name}
             tile.means[name] = surface.member_means(own, smoother, self.dtype)
             if "effect" in own:
                 tile.effects[name] = self._effect(own["effect"], smoother)
             tile.errors[name] = surface.error_tables(own, smoother, tile.effects.get(name))
+        fitted = self.area.analysis.surfaces
+        if (
+            "response" in self.surfaces
+            and (rates := fitted["response"].posterior.rates) is not None
+        ):
+            for name in ("response", *tile.effects):
+                columns = sums[name, "design" if name == "response" else "effect"][:, :, :1]
+                tile.rates[name] = by_member(smoother.plain(columns), rates, self.dtype)
         return tile
 
     def _effect(self, sums: Array, smoother: Smoother) -> Array:

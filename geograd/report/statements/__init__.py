@@ -17,6 +17,7 @@ from geograd.plots.preview import Group
 from geograd.plots.units import with_area_unit
 from geograd.report.results import Results
 from geograd.report.statements.autocorrelation import autocorrelation_passages
+from geograd.report.statements.change import change_statements
 from geograd.report.statements.checks import check_statement
 from geograd.report.statements.effect import effect_passages
 from geograd.report.statements.groups import group_effect_passages, group_pattern_passages
@@ -70,6 +71,7 @@ def fit_statements(
             Statement(SCATTER, scatter_passages(fit)),
             Statement("Spatial autocorrelation", autocorrelation_passages(table, fit, attrs)),
         ]
+    main = [*change_statements(fit, attrs), *main]
     found = [*main, *(of_maps or ()), check_statement(members(fit), checks), *lesser]
     return sorted((one for one in found if one.passages), key=lambda one: not one.is_warning)
 
