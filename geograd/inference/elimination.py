@@ -136,7 +136,8 @@ class NestedConditioned:
         self.shrinkage = 1 / (1 + groups.variance(theta) * self._total)
         self.spread = groups.variance(theta) * self.shrinkage
         self.inner: Conditioned = groups.inner.condition(theta, self.shrinkage * self._total)
-        self.log_determinant = self.inner.log_determinant - float(np.log(self.shrinkage).sum())
+        own = -float(np.log(self.shrinkage).sum())
+        self.log_determinant: float = self.inner.log_determinant + own
 
     def solve(self, natural: Array) -> Array:
         sums = self._groups.summed(natural)
@@ -227,7 +228,7 @@ class CrossedConditioned:
         complement.flat[:: len(variances) + 1] += 1 / variances
         self._factor = lapack.cholesky(complement)
         own = np.log(self._factor.diagonal() ** 2 * variances).sum()
-        self.log_determinant = self._inner.log_determinant + float(own)
+        self.log_determinant: float = self._inner.log_determinant + float(own)
 
     def _whitened(self, natural: Array) -> Array:
         """``L^-1 B'(natural - W A S A' natural)``."""

@@ -95,10 +95,10 @@ def covariance_of(effects: Sequence[RandomEffect], values: Mapping[str, float]) 
 class Nesting(NamedTuple):
     """A step from rows or groups to larger groups, which have intercepts if there is a `parameter`.
 
-    `index` has the group of each member.
+    `group` has that of each member.
     """
 
-    index: Array
+    group: Array
     parameter: str | None
 
 
