@@ -112,7 +112,8 @@ class Tweedie(Family):
         chance = np.where(value < 0, 0, np.exp(-_Compound.of(mean, parameters).rate))
         positive = value > 0
         law = _Compound.of(mean[positive], parameters)
-        scaled, above, total = value[positive] / law.scale, 0.0, 1e-300
+        scaled = value[positive] / law.scale
+        above, total = np.zeros(len(scaled)), np.full(len(scaled), 1e-300)
         # The more alike the gamma variables are, the more sharply a term depends on their number.
         for number, log_weight in law.terms(np.sqrt(law.rate), int(_TERMS + 14 * law.shape**0.5)):
             weight = np.exp(log_weight)
