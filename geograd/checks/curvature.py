@@ -7,7 +7,7 @@ from geograd.checks.outcome import Fault
 from geograd.checks.symptoms import SIZE
 from geograd.common.aliases import Array
 from geograd.inference.posterior import CLEAR_EVIDENCE, Posterior
-from geograd.terms import Curve
+from geograd.terms import COVARIATE_SURFACE, Curve
 
 _BANDS = 6
 """Bands of the covariate: enough to show a hump, with five sites each in a small study."""
@@ -33,6 +33,20 @@ def counts_bend(covariate: Array, counts: Array, fitted: Array) -> bool:
     return bool(stats.chi2.sf(misfit, _BANDS - 1) < SIZE and misfit > _LEAST_SHARE * seen.sum())
 
 
+def of_the_predictors(posterior: Posterior) -> list[Fault]:
+    """A fault for each further predictor that was held to a line, and clearly has a curve."""
+    return [
+        Fault(
+            f"The effect of {name} is a curve, but this fit holds it to a straight line. Leave "
+            f"`effect` and `method` at their defaults, or give sigma2_{curve} a prior."
+        )
+        for name in posterior.trend.inputs
+        if name != COVARIATE_SURFACE
+        and (curve := Curve.name_on(name)) not in posterior.trend
+        and posterior.evidence.get(curve, -np.inf) > CLEAR_EVIDENCE
+    ]
+
+
 def of_the_effect(posterior: Posterior, residuals_bend: bool) -> tuple[list[Fault], bool]:
     """The fault in the form of the covariate's effect, if any, and whether a curve is missing.
 
@@ -48,7 +62,8 @@ def of_the_effect(posterior: Posterior, residuals_bend: bool) -> tuple[list[Faul
         return [Fault(sentence)] * residuals_bend, False
     if not residuals_bend and posterior.evidence.get(name, -np.inf) <= CLEAR_EVIDENCE:
         return [], False
-    varies = any(term.varies_with_place and not term.is_rate for term in posterior.trend.terms)
+    terms = posterior.trend.terms_on(COVARIATE_SURFACE)
+    varies = any(term.varies_with_place and not term.is_rate for term in terms)
     option = f'effect="{"both" if varies else "curved"}"'
     sentence = (
         "What the fit leaves unexplained changes with the covariate: its effect is a curve, not a "

@@ -68,6 +68,7 @@ def _of_pattern(analysis: Analysis, quick: bool) -> ModelCheck:
         data.covariate, data.values, data.weights * rate
     )
     faults, curved = curvature.of_the_effect(posterior, bent)
+    faults += curvature.of_the_predictors(posterior)
     findings += tuple(fault.sentence for fault in faults)
     passed, advice = passed and not faults, advice_of(faults)
     return ModelCheck(
@@ -111,7 +112,7 @@ def _of_sites(analysis: Analysis, blocks: int | None) -> ModelCheck:
         data.covariate[held], spatial.residuals(spatial.levels(rng))
     )
     of_effect, curved = curvature.of_the_effect(posterior, bent)
-    faults += of_effect
+    faults += of_effect + curvature.of_the_predictors(posterior)
 
     if blocks is not None:
         held, scheme = np.ones(count, bool), f"cross-validation in {blocks} spatial blocks"
@@ -168,7 +169,7 @@ def _problem(analysis: Analysis) -> tuple[Problem, Array]:
     assert response is not None and observed is not None and observed.response is not None
     known = Regressors(response.adjustments, analysis.inputs).at(Places(frame, observed.xy))
     posterior, family = response.posterior, analysis.family
-    data = known.with_measured(observed.measured).data(
+    data = known.with_measured(observed.measured, observed.measured_input).data(
         family, frame.to_plane(observed.xy), observed.response, list(posterior.random)
     )
     medians = {name: float(np.median(draws)) for name, draws in posterior.parameters.items()}
@@ -176,7 +177,7 @@ def _problem(analysis: Analysis) -> tuple[Problem, Array]:
     with collected():  # The fit has said what it counted once.
         used = distinct_rows(data, "response", exact=False)
     terms, anchor = posterior.trend.terms, observed.prior[1:, 2]
-    data = with_yearly_effects(data.only(used), terms, analysis.metadata.covariate_sd)
+    data = with_yearly_effects(data.only(used), terms, analysis.changing_sd)
     return Problem(data, terms, medians, priors, anchor, posterior.form), used
 
 

@@ -325,7 +325,8 @@ def stacked_maps(
     maps = parts[-1].assign(parts[0].data_vars)[request.variables]
     maps.attrs = {**parts[-1].attrs, **request.attrs(first)}
     maps.attrs["points"] = sum(fit.attrs["points"] for fit in fits.values())
-    maps.attrs.pop("data_digest", None)  # It is the first group's alone.
+    for key in ("data_digest", "predictors"):  # They are the first group's alone.
+        maps.attrs.pop(key, None)
     maps.attrs["group_dimension"], maps.encoding = dimension, dict(parts[0].encoding)
     return maps
 

@@ -1,10 +1,10 @@
 """Joint draws of Z over the sampled area: the sites, or a pattern's surveyed area."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from weakref import WeakKeyDictionary
 
 import numpy as np
-import shapely
 
 from geograd.common.aliases import Array
 from geograd.common.threads import serial_blas
@@ -16,16 +16,23 @@ from geograd.terms import CONSTANT_SURFACE, COVARIATE_SURFACE
 # A larger sample is thinned to about this many places. A tenth of them fix a mean to 0.07 sd.
 _SITES, _CELLS = 2000, 5000
 
+# Where the data support almost none of a large map, the search for cells ends at this many.
+_MOST_TRIED = 2_000_000
+
 _CACHE: WeakKeyDictionary[Analysis, "SampledPlaces"] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False)
 class SampledPlaces:
-    """Places of equal weight, at `xy` in the plane, with the covariate `x` as the fit took it."""
+    """Places of equal weight, at `xy` in the plane, with the `inputs` as the fit took them."""
 
     places: Places
     xy: Array
-    x: Array
+    inputs: Mapping[str, Array]
+
+    @property
+    def x(self) -> Array:
+        return self.inputs[COVARIATE_SURFACE]
 
     @property
     def limits(self) -> tuple[float, float]:
@@ -43,8 +50,11 @@ def sampled_places(analysis: Analysis) -> SampledPlaces:
                 if rows is None
                 else Places(analysis.frame, observed.xy[rows])
             )
-            x = observed.as_measured(analysis.covariate.mean_and_variance(places)[0], rows)
-        _CACHE[analysis] = SampledPlaces(places, analysis.frame.to_plane(places.xy), x)
+            inputs = {
+                name: observed.as_measured(surface.mean_and_variance(places)[0], rows, name)
+                for name, surface in analysis.inputs.items()
+            }
+        _CACHE[analysis] = SampledPlaces(places, analysis.frame.to_plane(places.xy), inputs)
     return _CACHE[analysis]
 
 
@@ -59,10 +69,13 @@ def sampled_draws(analysis: Analysis) -> tuple[Array, Array]:
         if CONSTANT_SURFACE in posterior.trend.arguments:
             of_place = posterior.trend.columns(CONSTANT_SURFACE, fixed[:, 0], sampled.xy)
             rest += of_place @ posterior.ensemble.T
-        terms = (
-            posterior.trend.columns(COVARIATE_SURFACE, sampled.x, sampled.xy) @ posterior.ensemble.T
-        )
-    return rest + terms, rest.mean(axis=0)
+        terms = {
+            name: posterior.trend.columns(name, x, sampled.xy) @ posterior.ensemble.T
+            for name, x in sampled.inputs.items()
+        }
+    own = terms.pop(COVARIATE_SURFACE)
+    rest += sum(terms.values())
+    return rest + own, rest.mean(axis=0)
 
 
 def _site_rows(analysis: Analysis, rng: np.random.Generator) -> Array:
@@ -74,19 +87,19 @@ def _site_rows(analysis: Analysis, rng: np.random.Generator) -> Array:
     return np.union1d(rng.permutation(len(places))[:_SITES], [values.argmin(), values.argmax()])
 
 
-def supported_cells(analysis: Analysis) -> Places:
-    """Evenly spaced cells of the supported area."""
-    grid = analysis.grid
-    window = shapely.box(*grid.bounds) if analysis.window is None else analysis.window
-    step = max(round(np.sqrt(window.area / (grid.dx * grid.dy) / _CELLS)), 1)
+def supported_cells(analysis: Analysis, most: int = _CELLS, least: int = _CELLS // 4) -> Places:
+    """Evenly spaced cells of the supported area: about `most`, and if it has them over `least`."""
+    grid, window = analysis.grid, analysis.window
+    spans = grid.covering(grid.bounds if window is None else window.bounds)
+    count = grid.size if window is None else window.area / (grid.dx * grid.dy)
+    step = max(round(np.sqrt(count / most)), 1)
     while True:
-        spans = grid.covering(window.bounds)
         cells = cells_of(*(np.arange(span.start + step // 2, span.stop, step) for span in spans))
         places = Places.on(analysis.frame, grid, cells)
         # Far apart, cells are cheaper to read one by one than by the window round them all.
         places = places if step <= 4 else replace(places, grid=None, cells=None)
         places = places.only(analysis.valid(places))
-        places = places.only(analysis.supported(places))
-        if step == 1 or len(places) > _CELLS / 4:
+        places = places.only(analysis.supported(places)) if len(places) else places
+        if step == 1 or len(places) > least or len(cells) > _MOST_TRIED:
             return places
         step //= 2

@@ -43,6 +43,7 @@ def fit(
     censored: str | bool | None = None,
     random: str | Sequence[str] | None = None,
     time: str | None = None,
+    predictors: Mapping[str, xr.DataArray] | None = None,
 ) -> Fit:
     """Fit a response at points against a covariate.
 
@@ -115,6 +116,11 @@ def fit(
         A column of years or dates. The model gains a trend, which may change with the covariate and
         with the place, each year's own departure from it, and an intercept for each revisited site.
         Rates are per year. It is not for point patterns, or for ``method="mcmc"``.
+    predictors : dict, optional
+        Further rasters that may drive the response, as ``{name: raster}``, in any CRS and with
+        cells of any size. Each has a straight line or, where the data support it, a curve (never
+        under ``effect="linear"``). Unlike adjustments they enter the gradient: see `Fit.focus`,
+        `Fit.shares` and `Fit.importance`.
 
     Returns
     -------
@@ -187,12 +193,14 @@ def load(
     *,
     covariate: xr.DataArray | None = None,
     adjust: Mapping[str, Any] | None = None,
+    predictors: Mapping[str, xr.DataArray] | None = None,
 ) -> Fit:
     """Open a fit that `Fit.save` wrote.
 
     Rasters of over four million cells are stored by reference. If one has moved, give it again as
-    `covariate` or in `adjust`, as it was given to `fit`. Its cells must be unchanged.
+    `covariate`, or in `adjust` or `predictors`, as it was given to `fit`. Its cells must be
+    unchanged.
     """
     from geograd.store.fits import read_fit
 
-    return Fit(read_fit(path, covariate, adjust))
+    return Fit(read_fit(path, covariate, adjust, predictors))

@@ -14,14 +14,16 @@ import xarray as xr
 
 from geograd.checks import validation
 from geograd.common.aliases import PathLike
-from geograd.derived import change, curves, layers, wombling
+from geograd.derived import change, curves, importance, layers, wombling
 from geograd.fitted.validation import Validation
 from geograd.fitting import parameters
 from geograd.fitting.analysis import Analysis
+from geograd.fitting.focus import focused
 from geograd.fitting.options import positive, whole
 from geograd.mapping import tables
 from geograd.mapping.maps import make_maps
 from geograd.mapping.request import Request
+from geograd.mapping.shares import share_maps
 from geograd.quantities.definitions import UNDRAWN
 
 Quantities = str | Iterable[str] | None
@@ -234,6 +236,40 @@ class Fit:
             `upper_edge` are its 2.5% and 97.5% quantiles.
         """
         return change.shift_table(self._analysis, level)
+
+    def focus(self, name: str) -> Fit:
+        """The same posterior, with the predictor `name` as the covariate. Nothing is fitted again.
+
+        Every map, curve, zone and report of the result is about that predictor, and `beta1` is its
+        slope. The former covariate becomes a predictor, under its own name.
+        """
+        return Fit(focused(self._analysis, name))
+
+    def shares(
+        self, *, scale: float | str | None = None, like: xr.DataArray | xr.Dataset | None = None
+    ) -> xr.Dataset:
+        """Which predictor drives the gradient where. `scale` and `like` are as in `maps`.
+
+        In each draw the gradient of Z is split into one vector for each predictor, its effect times
+        its gradient, and a remainder.
+
+        Returns
+        -------
+        xarray.Dataset
+            Over `predictor`: the covariate's name, each predictor, and "unexplained". `share` is
+            the posterior mean of a vector's squared length over the sum of them all, and `p_leads`
+            the chance that it is the longest. It is lazy as `maps` is.
+        """
+        return share_maps(self._analysis, scale, like)
+
+    def importance(self, *, scale: float | str | None = "auto") -> pd.DataFrame:
+        """A row for each `predictor` of `shares`, with 95% `_lower` and `_upper` companions.
+
+        `share` is the mean of its share over the supported area, at `scale`. `effect` is the
+        average change in Z, such as the log intensity, for a rise of one standard deviation. A
+        response that peaks in mid-range can have a large share and an average effect near 0.
+        """
+        return importance.importance(self._analysis, scale)
 
     def validate(self, blocks: int | None = None) -> Validation:
         """Check the fit: by cross-validation, or for a point pattern by its L function.

@@ -21,7 +21,7 @@ from geograd.quantities.definitions import SURFACES
 _EXPLAINED = 1e-4
 """A column is collinear if the others leave this share of its spread: rounding error, no more."""
 
-_REPEATS = 0.995
+REPEATS = 0.995
 """The correlation from which an adjustment is the covariate again, read by another instrument or
 between cells. It makes the interval of the covariate's effect ten times as wide.
 """
@@ -164,7 +164,7 @@ class Adjustments:
                     f"from the intercept: {shown}. Leave it out."
                 )
             closest = max((_correlation(values, version) for version in versions), default=0)
-            if closest > _REPEATS and not source.categories:
+            if closest > REPEATS and not source.categories:
                 raise GeogradError(
                     f"The adjustment {name} repeats the covariate {covariate}: {shown}. The two "
                     f"are collinear (correlation {closest:.4f}), so their effects cannot be told "

@@ -53,12 +53,16 @@ class Observed:
     """Where, and how hard, a pattern was searched for."""
     measured: Array | None = None
     """The covariate where it was measured at these very sites, and is regressed on so; else NaN."""
+    measured_input: str = field(default=COVARIATE_SURFACE, kw_only=True)
+    """Its key among the inputs, which changes when the focus is on a predictor."""
 
-    def as_measured(self, covariate: Array, rows: Array | slice | None) -> Array:
-        """The covariate at some `rows`, as it was measured wherever the fit took it so."""
-        if self.measured is None:
-            return covariate
-        return np.where(np.isnan(self.measured[rows]), covariate, self.measured[rows])
+    def as_measured(
+        self, values: Array, rows: Array | slice | None, name: str = COVARIATE_SURFACE
+    ) -> Array:
+        """An input's `values` at some `rows`, as measured wherever the fit took it so."""
+        if self.measured is None or name != self.measured_input:
+            return values
+        return np.where(np.isnan(self.measured[rows]), values, self.measured[rows])
 
     @property
     def values(self) -> Array | None:
@@ -152,6 +156,14 @@ class Analysis:
             return {}
         return pd.Series(response.times).groupby(response.years).mean().to_dict()
 
+    @property
+    def changing_sd(self) -> float | None:
+        """Of the input whose effect may change with time: the covariate, before any `focus`."""
+        changing = {term.input for term in self.trend.terms if term.is_rate}
+        return next(
+            (each.sd for key, each in self.metadata.inputs.items() if key in changing), None
+        )
+
     def at_time(self, time: Any) -> "Analysis":
         """With the long-term surface of one year or date. `None` leaves it as it is."""
         if time is None:
@@ -176,7 +188,7 @@ class Analysis:
         if not self.has_time or (time := as_time(year)) not in self.years:
             return self.at_time(year)
         posterior, number = self.surfaces["response"].posterior, list(self.years).index(int(time))
-        own = departure(posterior, number, self.metadata.covariate_sd)
+        own = departure(posterior, number, self.changing_sd)
         return self.at_time(self.years[int(time)])._moved(own, time)
 
     def _moved(self, change: Array, time: float) -> "Analysis":
@@ -207,9 +219,9 @@ class Analysis:
                 valid[valid] = surface.valid(places.only(valid))
         return valid
 
-    def supported(self, places: Places, stride: int = 1) -> Array:
-        """Whether the data support each of some valid places. `stride` is the covariate's."""
+    def supported(self, places: Places, strides: Mapping[str, int] | None = None) -> Array:
+        """Whether the data support each of some valid places. `strides` are the inputs'."""
         support = None if self.observed is None else self.observed.support
         if support is None:
             return (Survey() if self.observed is None else self.observed.survey).reached(places)
-        return support.holds(places, self.covariate, stride)
+        return support.holds(places, self.inputs, strides or {})

@@ -26,13 +26,18 @@ from geograd.terms import COVARIATE_SURFACE
 
 
 def fit_inputs(study: Study) -> dict[str, Surface]:
-    """The covariate, then any further surfaces. Those have default priors and no adjustments."""
+    """The covariate, then any predictors. Those have default priors, no adjustments and no MCMC.
+
+    A raster is kriged with one typical kernel, rescaled to its local roughness. So a predictor's
+    parameters get a normal posterior, which takes about half the time.
+    """
     surfaces, options = {}, study.options
     if study.covariate is not None:
         adjustments = study.adjustments["covariate"]
         surfaces[COVARIATE_SURFACE] = fit_input(study.covariate, study.frame, options, adjustments)
+    plain = replace(options, priors={}, method="auto")
     for stream, (name, raster) in enumerate(study.predictors.items(), 2):
-        surfaces[name] = fit_input(raster, study.frame, replace(options, priors={}), stream=stream)
+        surfaces[name] = fit_input(raster, study.frame, plain, stream=stream)
     return surfaces
 
 
@@ -44,7 +49,7 @@ def fit_input(
     stream: int = 1,
 ) -> Surface:
     """`stream` is that of its random draws. The response has stream 0."""
-    run = Run(options.method, options.seed, stream, name_of(source))
+    run = Run(options.method, options.seed, stream, name_of(source), is_brief=stream > 1)
     adjustments = adjustments or Adjustments({}, {})
     if isinstance(source, Raster):
         return _from_raster(source, adjustments, frame, options, run)

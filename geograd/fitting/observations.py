@@ -52,13 +52,15 @@ class RegressorValues(NamedTuple):
         """All of them side by side."""
         return np.column_stack([self.fixed, *self.inputs.values(), self.variance])
 
-    def with_measured(self, measured: Array | None) -> "RegressorValues":
-        """With the covariate as it was measured, wherever that is not NaN."""
+    def with_measured(
+        self, measured: Array | None, name: str = COVARIATE_SURFACE
+    ) -> "RegressorValues":
+        """With one input as it was measured, wherever that is not NaN."""
         if measured is None:
             return self
         unknown = np.isnan(measured)
-        values = np.where(unknown, self.inputs[COVARIATE_SURFACE], measured)
-        inputs = {**self.inputs, COVARIATE_SURFACE: values}
+        values = np.where(unknown, self.inputs[name], measured)
+        inputs = {**self.inputs, name: values}
         return RegressorValues(self.fixed, inputs, self.variance * unknown)
 
     def data(

@@ -10,7 +10,7 @@ from geograd.common.aliases import Array
 from geograd.common.version import __version__
 from geograd.fitting.effects import effect_form
 from geograd.fitting.holding import HELD
-from geograd.fitting.metadata import Metadata
+from geograd.fitting.metadata import InputRecord, Metadata
 from geograd.fitting.options import Options
 from geograd.fitting.response_data import Sample
 from geograd.fitting.study import Study
@@ -45,6 +45,7 @@ def of_response(study: Study, sample: Sample, posterior: Posterior) -> Metadata:
         **({"censored": study.censored} if study.censored else {}),
         **({"random": list(study.random)} if study.random else {}),
         **({} if study.time is None else {"time": study.time}),
+        **({"predictors": list(study.predictors)} if study.predictors else {}),
         response=None if sites.column is None else name,
         covariate=None if study.covariate is None else name_of(study.covariate),
         family=family.name,
@@ -70,6 +71,14 @@ def of_response(study: Study, sample: Sample, posterior: Posterior) -> Metadata:
     if sample.response and sample.response.times is not None:
         mean = float(sample.response.times.mean())
         metadata = replace(metadata, time_name=str(study.time), time=mean)
+    if study.predictors:
+        records = {
+            key: InputRecord(
+                key, raster.units or "", _digest_of(raster), float(sample.data.inputs[key].std())
+            )
+            for key, raster in study.predictors.items()
+        }
+        metadata = metadata.with_inputs(metadata.inputs | records)
     return with_model(metadata, posterior)
 
 
@@ -98,8 +107,12 @@ def _common(frame: Frame, options: Options, covariate: Raster | Sites | None) ->
         metadata,
         covariate_name=name_of(covariate),
         covariate_units=(covariate.units if isinstance(covariate, Raster) else None) or "",
-        covariate_digest=_digest(b"".join(map(_canonical, _identifying(covariate)))),
+        covariate_digest=_digest_of(covariate),
     )
+
+
+def _digest_of(source: Raster | Sites) -> str:
+    return _digest(b"".join(map(_canonical, _identifying(source))))
 
 
 def _identifying(covariate: Raster | Sites) -> list[Array]:

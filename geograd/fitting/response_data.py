@@ -105,9 +105,8 @@ def observed_of(study: Study, sample: Sample, prior: Array) -> Observed:
     """What a fit keeps of its data. `prior` is that of `Regression`."""
     sites, support = sample.sites, None
     if not study.family.is_pattern:
-        covariate = study.surfaces.get(COVARIATE_SURFACE)
-        means = sample.regressors.inputs.get(COVARIATE_SURFACE)
-        support = Support.over(study.frame, study.grid, sites.xy, covariate, means=means)
+        means = sample.regressors.inputs
+        support = Support.over(study.frame, study.grid, sites.xy, study.surfaces, means=means)
     return Observed(
         xy=sites.xy,
         response=sample.response,

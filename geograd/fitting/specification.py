@@ -7,6 +7,7 @@ import numpy as np
 
 from geograd.common.errors import GeogradError, note
 from geograd.families import GAUSSIAN
+from geograd.fitting import collinearity
 from geograd.fitting.adjustments import Adjustments
 from geograd.fitting.detail import DETAIL_PARAMETERS, has_detail
 from geograd.fitting.effects import required_terms, term_parameters
@@ -88,14 +89,18 @@ def response_model(study: Study, sample: Sample) -> tuple[Problem, Candidates]:
     _require_enough(problem, len(sample.sites.xy), name_of(sample.sites))
     _require_distinct(study, sample)
     is_free = chooses_its_form(study)
-    may_add = is_free and options.effect == "auto"
+    # `effect` settles the covariate's terms. Only "linear" holds the predictors to lines as well.
+    open_inputs = {"auto": list(data.inputs), "linear": []}.get(
+        options.effect, list(study.predictors)
+    )
+    open_inputs = open_inputs if is_free else []
     required = required_terms(options.effect, options.priors, list(data.inputs))
-    asked, optional = _terms(study, data, required, may_add)
+    asked, optional = _terms(study, data, required, open_inputs)
     terms = sorted([*problem.terms, *rates, *asked], key=lambda term: bool(term.hyperparameters))
     richest = richest_form(form, options.ranges, options.anisotropy) if is_free else None
     cell = max(study.frame.cell_size(study.grid)) * _has_detail(study)
     return replace(problem, terms=tuple(terms), cell=cell), Candidates(
-        tuple(optional), may_add, richest
+        tuple(optional), open_inputs, richest
     )
 
 
@@ -137,7 +142,7 @@ def _problem(
 
 
 def _terms(
-    study: Study, data: Data, required: Collection[str], may_add: bool
+    study: Study, data: Data, required: Collection[str], open_inputs: Collection[str]
 ) -> tuple[list[Term], list[Term]]:
     """Beyond the straight lines: the terms that the model must have, and those to be tested.
 
@@ -146,7 +151,7 @@ def _terms(
     asked: list[Term] = []
     optional: list[Term] = []
     for surface, source in study.sources.items():
-        distinct = _distinct_values(study, source, data)
+        distinct, may_add = _distinct_values(study, source, data), surface in open_inputs
         for kind in TERMS.values():
             is_asked = kind.name_on(surface) in required
             if kind is Linear or (kind.covariate_only and surface != COVARIATE_SURFACE):
@@ -198,11 +203,33 @@ def _require_distinct(study: Study, sample: Sample) -> None:
     data, adjustments, covariate = sample.data, sample.adjustments, study.covariate
     label = None if covariate is None else name_of(covariate)
     adjustments.require_distinct(data.fixed, label, data.covariate)
+    if study.predictors:
+        _check_predictors(study, sample)
     if isinstance(covariate, Raster) and adjustments.sources:
         # The covariate is smoothed, so its own raster among the adjustments would slip by.
         raw = covariate.sample(study.frame.to_map(data.sites), study.frame.crs)
         valid = np.isfinite(raw)
         adjustments.require_distinct(data.fixed[valid], label, raw[valid])
+
+
+def _check_predictors(study: Study, sample: Sample) -> None:
+    """Each is compared as it was fitted and as it was given, since smoothing can hide a repeat."""
+    data, names = sample.data, {key: name_of(source) for key, source in study.sources.items()}
+    xy = study.frame.to_map(data.sites)
+    given = {
+        key: source.sample(xy, study.frame.crs) if isinstance(source, Raster) else data.inputs[key]
+        for key, source in study.sources.items()
+    }
+    for values in (given, data.inputs):
+        rows = np.isfinite(sum(values.values()))
+        columns = dict(zip(sample.adjustments.labels, data.fixed[rows].T[1:], strict=True))
+        columns[names[COVARIATE_SURFACE]] = values[COVARIATE_SURFACE][rows]
+        collinearity.require_distinct(columns, {key: values[key][rows] for key in study.predictors})
+    for first, second, correlation in collinearity.correlated_pairs(data.inputs):
+        note(
+            f"{names[first]} and {names[second]} are correlated ({correlation:.2f} at the data), "
+            "which makes the share of each less certain."
+        )
 
 
 def _require_enough(problem: Problem, count: int, name: str) -> None:

@@ -15,7 +15,7 @@ from geograd.families import AUTO, Family
 from geograd.fitting.adjustments import Adjustments, by_surface
 from geograd.fitting.arguments import FitArguments, GridCheck
 from geograd.fitting.directions import check_directions
-from geograd.fitting.holding import HELD, held
+from geograd.fitting.holding import HELD, conformed, held
 from geograd.fitting.observations import PatternCells
 from geograd.fitting.options import Options
 from geograd.fitting.positions import check_positions
@@ -151,7 +151,7 @@ def line_up(arguments: FitArguments, options: Options) -> Study:
         survey = replace(effort, known=survey.known)
     measured = raster or _measured(covariate, layer, response, frame, grid, options.method)
     adjustments, sites, measured = _adjusted(arguments.adjust, frame, grid, area, sites, measured)
-    predictors, sites = predictor_rasters(arguments.predictors, grid, sites)
+    predictors, sites = predictor_rasters(arguments.predictors, measured, frame, grid, area, sites)
     if isinstance(measured, Sites):
         measured.report()
     check_directions(measured, adjustments.values())
@@ -240,15 +240,6 @@ def at_resolution(
         warn_of_holes([raster.read()], "part of the raster that is analysed")
     raster.require_relief()
     return frame, grid, raster
-
-
-def conformed(raster: Raster, grid: Grid, least: float = 0.5) -> Raster:
-    """The raster cropped to a grid of its own cells, or averaged onto any other."""
-    corner = Places.on(Frame(grid.crs, (0, 0)), grid, np.zeros((1, 2), int)).aligned(raster.grid)
-    if corner is None:
-        return raster.averaged(grid, least)
-    rows, columns = map(slice, corner[0].tolist(), (corner[0] + grid.shape).tolist())
-    return replace(raster.crop(rows, columns), grid=grid)
 
 
 def require_size(grid: Grid) -> Grid:

@@ -1,5 +1,6 @@
 """The supported area: where the data, and not the prior, decide what the maps show."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
@@ -25,13 +26,13 @@ _SLACK = 0.02
 
 @dataclass(frozen=True, eq=False)
 class Support:
-    """The area near the `sites`, which are in the plane, where the covariate is within `limits`.
+    """The area near the `sites`, which are in the plane, where each input is within its `limits`.
 
     Every site reaches at least `least_reach`, which takes in the centre of its own cell.
     """
 
     sites: Array
-    limits: tuple[float, float] | None
+    limits: Mapping[str, tuple[float, float]]
     least_reach: float
 
     @classmethod
@@ -40,17 +41,20 @@ class Support:
         frame: Frame,
         grid: Grid,
         xy: Array,
-        covariate: Surface | None,
-        limits: tuple[float, float] | None = None,
-        means: Array | None = None,
+        inputs: Mapping[str, Surface],
+        known: Mapping[str, tuple[float, float]] | None = None,
+        means: Mapping[str, Array] | None = None,
     ) -> Self:
-        """For sites at `xy`. The covariate's `limits`, or its `means` there, may be known."""
-        if covariate is not None and limits is None:
-            from_points = covariate.raster is None
-            if means is None or not from_points:
-                means = covariate.values_at(Places(frame, xy))
-            slack = _SLACK * np.ptp(means) if from_points else 0.0
-            limits = float(means.min() - slack), float(means.max() + slack)
+        """For sites at `xy`. The inputs' limits, or their `means` there, may be `known`."""
+        limits = dict(known or {})
+        for name, surface in inputs.items():
+            if name not in limits:
+                from_points = surface.raster is None
+                values = (
+                    means[name] if means and from_points else surface.values_at(Places(frame, xy))
+                )
+                slack = _SLACK * np.ptp(values) if from_points else 0.0
+                limits[name] = float(values.min() - slack), float(values.max() + slack)
         return cls(frame.to_plane(xy), limits, float(np.hypot(*frame.cell_size(grid))))
 
     @cached_property
@@ -68,7 +72,9 @@ class Support:
     def _typical(self) -> float:
         return float(np.median(self._reach(self._tree.data[:: 1 + self._tree.n // 2000])))
 
-    def holds(self, places: Places, covariate: Surface | None, stride: int = 1) -> Array:
+    def holds(
+        self, places: Places, inputs: Mapping[str, Surface], strides: Mapping[str, int]
+    ) -> Array:
         """Whether each of some valid places is supported."""
         plane, tree, typical = places.geodetic(places.frame.to_plane), self._tree, self._typical
         nearest = tree.query(plane, distance_upper_bound=_SPARSEST * typical)[0]
@@ -78,7 +84,8 @@ class Support:
             distinct, index = np.unique(site, return_inverse=True)
             reach = np.minimum(self._reach(tree.data[distinct]), _SPARSEST * typical)
             supported[doubtful] = (distance <= reach[index.reshape(site.shape)]).any(axis=1)
-        if covariate is not None and self.limits is not None and supported.any():
-            values = covariate.values_at(places.only(supported), stride)
-            supported[supported] = (self.limits[0] <= values) & (values <= self.limits[1])
+        for name, (low, high) in self.limits.items():
+            if supported.any():
+                values = inputs[name].values_at(places.only(supported), strides.get(name, 1))
+                supported[supported] = (low <= values) & (values <= high)
         return supported

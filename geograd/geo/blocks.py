@@ -1,10 +1,15 @@
 """Rasters that were resampled from a coarser grid by nearest neighbour, and so are staircases."""
 
+import operator
+from dataclasses import dataclass, replace
+from typing import Any
+
 import numpy as np
 
 from geograd.common.aliases import Array
 from geograd.common.errors import warn
-from geograd.geo.grid import Grid
+from geograd.geo.cells import Call, Cells, Overlap, Span
+from geograd.geo.grid import Grid, span
 from geograd.geo.raster import Raster
 
 # The side of the windows that are examined: several blocks, even of 4 km on 30 m cells.
@@ -19,7 +24,7 @@ _FEWEST_LINES, _FEWEST_RUNS = 2, 100
 
 def warn_if_blocky(raster: Raster, cell: Array, unit: str, resolution: float | None) -> None:
     """Warn unless `resolution` averages the blocks away. `cell` is a cell's width and height."""
-    sizes = (block_size(raster.read(*window)) for window in _windows(raster.grid))
+    sizes = (block_size(raster.read(*window)) for window in sample_windows(raster.grid))
     if (size := next(filter(None, sizes), None)) is None:
         return
     width = float((cell * size)[np.array(size) > 1].max())
@@ -34,7 +39,65 @@ def warn_if_blocky(raster: Raster, cell: Array, unit: str, resolution: float | N
         )
 
 
-def _windows(grid: Grid) -> list[tuple[slice, slice]]:
+def unblocked(raster: Raster) -> Raster | None:
+    """With one cell for each block, unread, if the raster is made of blocks."""
+    grid = raster.grid
+    for window in sample_windows(grid):
+        if (size := block_size(values := raster.read(*window))) is not None:
+            break
+    else:
+        return None
+    down = _blocks_along(values.T, span(window[0], 0)[0], size[1])
+    across = _blocks_along(values, span(window[1], 0)[0], size[0])
+    if down is None or across is None:
+        return raster.averaged(grid.rescaled(grid.dx * size[0], grid.dy * size[1]))
+    west, north = grid.west + across.start * grid.dx, grid.north - down.start * grid.dy
+    bounds = west, grid.bounds[1], grid.bounds[2], north
+    coarse = Grid.over(bounds, grid.dx * across.ratio, grid.dy * down.ratio, grid.crs)
+    return replace(raster, grid=coarse, cells=_Centres(raster.cells, grid.shape, down, across))
+
+
+def _blocks_along(values: Array, first: int, width: float) -> Overlap | None:
+    """Where blocks start along the rows of a window, unless they are turned across the columns."""
+    steps = np.abs(np.diff(values, axis=1))
+    if width == 1:
+        return Overlap(0.0, 1.0)
+    if _whole_lines(steps) == 1:
+        return None
+    edges = first + 1 + np.flatnonzero((steps > 0).any(axis=0))
+    numbers = np.rint(np.diff(edges, prepend=edges[0]) / width).cumsum()
+    width, start = np.polyfit(numbers, edges, 1).round(6).tolist()
+    # A block counts if it holds the centre of a cell.
+    return Overlap(start - width * np.ceil((start - 0.5) / width), width)
+
+
+@dataclass(frozen=True, eq=False)
+class _Centres:
+    """The cell of a source that is nearest to the centre of each block."""
+
+    source: Cells
+    shape: tuple[int, int]
+    down: Overlap
+    across: Overlap
+
+    def build(self, rows: Span, columns: Span, call: Call) -> Any:
+        pieces = [
+            [self._piece(band, run, call) for run in self.across.pieces(columns)]
+            for band in self.down.pieces(rows)
+        ]
+        return call(np.block, pieces)
+
+    def _piece(self, rows: Span, columns: Span, call: Call) -> Any:
+        axes = zip((self.down, self.across), (rows, columns), self.shape, strict=True)
+        y, x = (
+            (axis.start + axis.ratio * (np.arange(*run) + 0.5)).astype(int).clip(0, side - 1)
+            for axis, run, side in axes
+        )
+        window = self.source.build((y[0], y[-1] + 1), (x[0], x[-1] + 1), call)
+        return call(operator.getitem, window, np.ix_(y - y[0], x - x[0]))
+
+
+def sample_windows(grid: Grid) -> list[tuple[slice, slice]]:
     """The middle of the grid and of each quarter, or all of a small one."""
     if grid.size <= 2 * _SIDE**2:
         return [(slice(None), slice(None))]

@@ -64,7 +64,7 @@ def can_be_classes(codes: Array) -> bool:
 
 def as_amounts(role: str) -> str:
     """How to overrule a file that marks its values as classes."""
-    name = "covariate" if role == "raster" else role.removeprefix("raster ").strip("'")
+    name = "covariate" if role == "raster" else role.split(" ", 1)[-1].strip("'")
     return f"set attrs['categorical'] = False, or use the option --continuous {name}"
 
 

@@ -54,7 +54,7 @@ def _parameter_draws(fit: ModelFit, run: Run) -> Array:
     budget = int(np.clip(_SECONDS / cost, fewest, 80 if problem.data.blocks is None else 16))
     is_narrow = np.linalg.norm(optimum.root, axis=1).max(initial=0) < _NARROW
     with task(f"Sampling the parameters of {run.title}", size * budget) as density.advance:
-        if size and budget <= 10 and (is_narrow or not problem.form.is_simple):
+        if size and (run.is_brief or (budget <= 10 and (is_narrow or not problem.form.is_simple))):
             if size * cost < 1:  # Beyond a second, the sds from Fisher's information must serve.
                 optimum = integration.checked_along_axes(density, optimum)
             draws = integration.normal_draws(optimum, count, run.seed)

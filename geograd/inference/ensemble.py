@@ -31,12 +31,16 @@ _KEPT_LEVELS = 1000
 
 
 class Run(NamedTuple):
-    """How a surface is fitted. `stream` is that of `Posterior`, and `title` is for messages."""
+    """How a surface is fitted. `stream` is that of `Posterior`, and `title` is for messages.
+
+    If `is_brief`, the posterior of the covariance parameters is taken to be normal round its mode.
+    """
 
     method: str
     seed: int
     stream: int
     title: str
+    is_brief: bool = False
 
 
 class _Component(NamedTuple):

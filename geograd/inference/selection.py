@@ -13,6 +13,7 @@ short range. So the kernel is chosen, then the terms, and if a term is clear bot
 Every verdict is recorded as a `Decision`, which is saved with the fit and shown in its report.
 """
 
+from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
@@ -44,11 +45,12 @@ _LEAST_RATIO = 1.15
 class Candidates(NamedTuple):
     """What a model may gain: `terms`, and ranges and anisotropy up to the `richest` kernel.
 
-    Unless `may_add_terms`, the evidence for the terms is only recorded, for the model check.
+    Only terms of the `open_inputs` may be added. The evidence for the others is only recorded, for
+    the model check.
     """
 
     terms: tuple[Term, ...] = ()
-    may_add_terms: bool = False
+    open_inputs: Collection[str] = ()
     richest: KernelForm | None = None
 
 
@@ -124,11 +126,12 @@ class _Search:
         """Adds the likeliest term while one passes, then tests each again beside the others."""
         asked = [grid.term.name for grid in self._least.grids]
         optional = [term.name for term in self._candidates.terms]
-        is_open = self._candidates.may_add_terms and settled is None
+        inputs = self._candidates.open_inputs if settled is None else ()
+        addable = [term.name for term in self._candidates.terms if term.input in inputs]
         kept: dict[str, HyperparameterGrid] = {}
         for name in asked if settled is None else settled.problem.fitted_grids:
             kept[name] = likelihood.grid(name, kept.values())
-        while is_open and (left := [name for name in optional if name not in kept]):
+        while left := [name for name in addable if name not in kept]:
             grids = (likelihood.grid(name, kept.values()) for name in left)
             best = max(grids, key=lambda grid: grid.log_bayes_factor)
             if best.log_bayes_factor <= _TERM_THRESHOLD:
@@ -138,10 +141,10 @@ class _Search:
             grid = likelihood.grid(name, kept.values())
             if name in kept:
                 kept[name] = grid
-                if is_open and name in optional and grid.log_bayes_factor <= _TERM_THRESHOLD:
+                if name in addable and grid.log_bayes_factor <= _TERM_THRESHOLD:
                     del kept[name]
             if settled is None:
-                reason = "Bayes factor" if is_open and name in optional else "options"
+                reason = "Bayes factor" if name in addable else "options"
                 self.decisions[name] = Decision(name, name in kept, grid.log_bayes_factor, reason)
         return kept
 

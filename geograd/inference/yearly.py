@@ -21,7 +21,7 @@ from geograd.inference.posterior import Posterior
 from geograd.inference.problem import Data
 from geograd.inference.random_effects import RandomEffect
 from geograd.terms import Term, Trend
-from geograd.terms.rates import BROAD_PATTERNS, VaryingTrend
+from geograd.terms.rates import BROAD_PATTERNS, LinearTrend, VaryingTrend
 
 YEARLY = ("year", "year:effect", "year:region", "year:patch")
 
@@ -32,7 +32,8 @@ def directions(trend: Trend, covariate_sd: float | None) -> dict[str, Array]:
     assert isinstance(field, VaryingTrend)
     broad, patchy = np.split(field.patterns, [BROAD_PATTERNS], axis=1)
     slope = np.array([[1 / covariate_sd]]) if covariate_sd else np.empty((1, 0))
-    parts = ("beta_t", np.ones((1, 1))), ("beta1_t", slope), ("v", broad), ("v", patchy)
+    line = next((term.name for term in trend.terms if isinstance(term, LinearTrend)), "")
+    parts = ("beta_t", np.ones((1, 1))), (line, slope), ("v", broad), ("v", patchy)
     blocks = {}
     for name, (term, weights) in zip(YEARLY, parts, strict=True):
         if weights.size:

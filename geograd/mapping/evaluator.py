@@ -1,6 +1,6 @@
 """The one path from places to summaries or joint draws. The package's docstring outlines it."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 
@@ -49,8 +49,8 @@ class Evaluator:
         if request.scale:
             parts = 6 if set(request.quantities) & set(CURVATURE) else 3
             functional = GaussianAverages(analysis, request.scale, names, parts, dtype).prepared()
-            # Only the support is then evaluated at points, and it needs the covariate alone.
-            names = tuple(n for n in names if n == "covariate" and SUPPORT in request.quantities)
+            # Only the support is then evaluated at points, and it needs the inputs alone.
+            names = tuple(n for n in names if n != "response" and SUPPORT in request.quantities)
         if grid is None:
             return cls(request, functional, {})
         strides = {name: analysis.surfaces[name].stride(analysis.frame, grid) for name in names}
@@ -82,7 +82,7 @@ class Evaluator:
                     for run, part in zip(runs, parts, strict=True):
                         result[:, run if len(rows) == len(valid) else index[rows[run]]] = part
             if SUPPORT in request.quantities:
-                supported = analysis.supported(places, self.strides.get("covariate", 1))
+                supported = analysis.supported(places, self.strides)
                 result[request.rows(SUPPORT), valid] = supported
         return result
 
@@ -152,25 +152,26 @@ class Evaluator:
 
     def _summarised(self, moments: Moments, run: slice) -> Array:
         """(variables, places) for a run of a batch. The row of the support is left at 0."""
-        request, level = self.request, self.request.level
-        shape = len(request.variables), run.stop - run.start
+        shape = len(self.request.variables), run.stop - run.start
         result: Array = np.zeros(shape, self.functional.dtype)
         if self._normal:
             self._fill_normal(*moments.normal("covariate", run), result)
         if not self._drawn:
             return result
         draw = _sampler(moments, run, self._variates)
-        components = max(surface.components for surface in self.analysis.surfaces.values())
         for part in _slices(run, self._step):
             with np.errstate(all="ignore"):
-                draws = self._quantities(draw(part))
-                if is_extreme(level):
-                    summaries = far_summaries(draws, list(self._drawn), level, components)
-                else:
-                    summaries = [summarise(draws, name, level) for name in self._drawn]
+                summaries = self.reduced(self._quantities(draw(part)), list(self._drawn))
             for rows, summary in zip(self._drawn.values(), summaries, strict=True):
                 result[rows, part.start - run.start : part.stop - run.start] = summary
         return result
+
+    def reduced(self, draws: Draws, names: list[str]) -> Sequence[Array]:
+        """The rows (variables, places) of each named quantity, from its draws."""
+        if not is_extreme(level := self.request.level):
+            return [summarise(draws, name, level) for name in names]
+        components = max(surface.components for surface in self.analysis.surfaces.values())
+        return far_summaries(draws, names, level, components)
 
     def _fill_normal(self, mean: Array, covariance: Array, result: Array) -> None:
         normal = NormalSummaries(mean, covariance, self.request.level)

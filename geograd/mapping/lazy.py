@@ -9,7 +9,6 @@ from xarray.core import indexing
 
 from geograd.common.aliases import Array
 from geograd.mapping.mapper import Mapper
-from geograd.quantities.definitions import variables
 
 EAGER_BYTES = 400e6
 """Larger maps are computed only as they are read, and a larger window a quantity at a time."""
@@ -20,8 +19,15 @@ def lazy_arrays(mapper: Mapper) -> list[Any]:
     return [
         indexing.LazilyIndexedArray(_Variable(windows, quantity, name))
         for quantity in mapper.request.quantities
-        for name in variables(quantity)
+        for name in mapper.request.variables[mapper.request.rows(quantity)]
     ]
+
+
+def stacked(arrays: list[Any]) -> Any:
+    """Maps along a new first axis. Those that are lazy or under dask stay so."""
+    if isinstance(arrays[0], indexing.LazilyIndexedArray):
+        return indexing.LazilyIndexedArray(_Stack([each.array for each in arrays]))
+    return np.stack(arrays)
 
 
 class _Windows:
@@ -59,10 +65,26 @@ class _Variable(BackendArray):
 
     def __getitem__(self, key: indexing.ExplicitIndexer) -> Array:
         support = indexing.IndexingSupport.BASIC
-        return indexing.explicit_indexing_adapter(key, self.shape, support, self._read)
+        return indexing.explicit_indexing_adapter(key, self.shape, support, self.read)
 
-    def _read(self, key: tuple[Any, ...]) -> Array:
+    def read(self, key: tuple[Any, ...]) -> Array:
         picked = [range(size)[part] for size, part in zip(self.shape, key, strict=True)]
         window = tuple(at if isinstance(at, range) else range(at, at + 1) for at in picked)
         values = self._windows.read(window, *self._names)
         return values[tuple(slice(None) if isinstance(at, range) else 0 for at in picked)]
+
+
+class _Stack(BackendArray):
+    def __init__(self, layers: list[_Variable]) -> None:
+        self.shape, self.dtype, self._layers = (
+            (len(layers), *layers[0].shape),
+            layers[0].dtype,
+            layers,
+        )
+
+    __getitem__ = _Variable.__getitem__
+
+    def read(self, key: tuple[Any, ...]) -> Array:
+        if not isinstance(key[0], slice):
+            return self._layers[key[0]].read(key[1:])
+        return np.array([layer.read(key[1:]) for layer in self._layers[key[0]]])

@@ -20,28 +20,38 @@ from geograd.mapping.request import Request
 
 
 def make_maps(analysis: Analysis, request: Request, like: Any = None) -> xr.Dataset:
-    grid = analysis.grid if like is None else _grid_like(like, analysis)
+    grid = grid_like(like, analysis)
     with serial_blas:
         mapper = Mapper(Evaluator.of(analysis, request, grid), grid)
         if "response" in request.surfaces(analysis):
             analysis.surfaces["response"].posterior.field.prepare()
-    chunked = isinstance(like, xr.DataArray | xr.Dataset) and bool(like.chunksizes)
-    if chunked or any(raster.chunked for raster in analysis.rasters):
-        arrays = dask_arrays(mapper)
-    elif 4 * grid.size * len(request.variables) > EAGER_BYTES:
-        arrays = lazy_arrays(mapper)
-    else:
-        arrays = list(mapper(np.arange(grid.shape[0]), np.arange(grid.shape[1])))
     variables = {
         name: (values, request.variable_attrs(analysis, name))
-        for name, values in zip(request.variables, arrays, strict=True)
+        for name, values in zip(request.variables, map_arrays(mapper, like), strict=True)
     }
-    maps = grid.dataset(variables, request.attrs(analysis))
+    return with_sources(grid.dataset(variables, request.attrs(analysis)), analysis)
+
+
+def map_arrays(mapper: Mapper, like: Any) -> list[Any]:
+    """One for each variable: under dask if any raster is, lazy if they are large, else computed."""
+    grid = mapper.grid
+    chunked = isinstance(like, xr.DataArray | xr.Dataset) and bool(like.chunksizes)
+    if chunked or any(raster.chunked for raster in mapper.evaluator.analysis.rasters):
+        return dask_arrays(mapper)
+    if 4 * grid.size * len(mapper.request.variables) > EAGER_BYTES:
+        return lazy_arrays(mapper)
+    return list(mapper(np.arange(grid.shape[0]), np.arange(grid.shape[1])))
+
+
+def with_sources(maps: xr.Dataset, analysis: Analysis) -> xr.Dataset:
+    """Records the files that the maps are made from, so that no output replaces one."""
     maps.encoding["inputs"] = tuple(str(raster.path) for raster in analysis.rasters if raster.path)
     return maps
 
 
-def _grid_like(like: Any, analysis: Analysis) -> Grid:
+def grid_like(like: Any, analysis: Analysis) -> Grid:
+    if like is None:
+        return analysis.grid
     if not isinstance(like, xr.DataArray | xr.Dataset):
         raise GeogradError(
             f"`like` must be a raster (DataArray or Dataset), not {type(like).__name__}."

@@ -8,6 +8,7 @@ from typing import Any
 import geopandas as gpd
 import numpy as np
 import shapely
+import xarray as xr
 
 from geograd.common.aliases import Array
 from geograd.common.errors import GeogradError, warn
@@ -25,6 +26,11 @@ from geograd.simulation.detail import detail_defaults, split_scatter
 from geograd.simulation.effects import TrueEffect, effect_defaults, slope_kernel
 from geograd.simulation.effort import effort_at, site_sizes
 from geograd.simulation.fine_grid import FineGrid
+from geograd.simulation.predictors import (
+    add_predictors,
+    named_predictors,
+    predictor_defaults,
+)
 from geograd.simulation.random_intercepts import drawn_intercepts, intercept_defaults
 from geograd.simulation.ranges import range_defaults, response_kernel
 from geograd.simulation.time import TIME_DEFAULTS, Visits, drawn_change
@@ -52,6 +58,7 @@ def simulate(
     censored: float | tuple[float | None, float | None] | None = None,
     random: str | Sequence[str] | None = None,
     time: str | Sequence[Any] | None = None,
+    predictors: str | Sequence[str] | Mapping[str, xr.DataArray] | None = None,
     **parameters: float,
 ) -> Simulation:
     """Simulate a covariate, a response and their true gradients.
@@ -99,6 +106,10 @@ def simulate(
         column of `points`, or else is made, with each site in one of the years 2001 to 2010. Z
         gains ``beta_t`` (0.05) a year, ``beta1`` gains ``beta1_t`` (0), and the years differ in
         both, by ``sigma2[year]`` (0.04) and ``sigma2[year:effect]`` (0.01).
+    predictors : list of str, or dict of rasters, optional
+        Further predictors, which need a `resolution`. A name alone is drawn as X is. Each has the
+        slope ``beta[NAME]`` (0.5 over its sd), and ``sigma2_f[NAME]`` or ``phi_f[NAME]`` adds a
+        curve. Give those as ``**{"beta[NAME]": 0}``.
     **parameters : float
         ``alpha0`` (0), ``sigma2_x`` (1), ``phi_x`` (10.5 over the window's longer side), ``nu_x``
         (1.5), ``tau2_x`` (0), ``beta0`` (0), ``beta1`` (0.5), ``sigma2_y``, ``phi_y`` and ``nu_y``
@@ -130,7 +141,9 @@ def simulate(
     corners = frame.to_plane(area.total_bounds.reshape(2, 2))
     labelled = sites if isinstance(sites, gpd.GeoDataFrame) else None
     factors, side = factors_of(random, kind, labelled), float(np.ptp(corners, axis=0).max())
+    further = named_predictors(predictors, resolution)
     added = intercept_defaults(factors) | ({} if time is None else TIME_DEFAULTS)
+    added |= predictor_defaults(further, parameters)
     values = _complete(parameters, kind, effect, detail, added, side)
     process = BivariateProcess.from_parameters(values)
     of_x, of_y = kernels(process)[0], response_kernel(values)
@@ -138,6 +151,7 @@ def simulate(
     of_b, (of_d, noise) = slope_kernel(values), split_scatter(kind, values)
 
     covariate = on_grid = None
+    rasters: dict[str, xr.DataArray] = {}
     if resolution is None:
         xy = _scattered(count, sites, area, rng)
         plane = frame.to_plane(xy)
@@ -155,6 +169,7 @@ def simulate(
         b = None if of_b is None else lattice.draw(of_b, for_b)
         fields = lattice.draw(of_x, for_x), b, lattice.draw(of_y, for_y)
         fine, true_effect = _surfaces(*fields, values, sampled, for_f)
+        rasters = add_predictors(fine[-1], further, lattice, of_x, values, sampled, for_x)
         d = np.zeros(fine.shape[-2:]) if of_d is None else lattice.draw(of_d, for_y)[0]
         if kind.is_pattern:
             effort = effort_at(lattice.nodes, exposure) * np.exp(d)
@@ -190,6 +205,7 @@ def simulate(
         table,
         covariate,
         area,
+        predictors=rasters,
         _at_points=at_points,
         _on_grid=on_grid,
         _link=kind.link,

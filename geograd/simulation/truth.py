@@ -31,6 +31,8 @@ class Simulation:
     covariate : xarray.DataArray or None
         The observed covariate at the cell centres, if there is a grid.
     window : geopandas.GeoSeries
+    predictors : mapping
+        The raster of each further predictor, by name, as `fit` takes them.
     """
 
     family: str
@@ -38,6 +40,7 @@ class Simulation:
     points: gpd.GeoDataFrame
     covariate: xr.DataArray | None
     window: gpd.GeoSeries
+    predictors: Mapping[str, xr.DataArray] = field(default_factory=dict)
     # Each holds (X, Z), or (X, b, Z), by (value, dx, dy) by place.
     _at_points: Array = field(kw_only=True)
     _on_grid: Array | None = field(kw_only=True)

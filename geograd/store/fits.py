@@ -57,7 +57,7 @@ def write_fit(analysis: Analysis, path: PathLike, overwrite: bool) -> Path:
     return target
 
 
-def read_fit(path: PathLike, covariate: Any, adjust: Any) -> Analysis:
+def read_fit(path: PathLike, covariate: Any, adjust: Any, predictors: Any = None) -> Analysis:
     path = Path(path).expanduser()
     if not path.is_file():
         raise GeogradError(
@@ -67,7 +67,7 @@ def read_fit(path: PathLike, covariate: Any, adjust: Any) -> Analysis:
         with netcdf.reading(path) as file:
             if _format_of(file, path) >= _FIRST_WITH_DIGESTS or has_digests(file):
                 verify_digests(file)
-            return _read(file, path, covariate, by_surface(adjust))
+            return _read(file, path, covariate, by_surface(adjust), predictors or {})
     except (GeogradError, MemoryError):
         raise
     except Exception as error:  # Any library that is handed damaged values may fail in its own way.
@@ -109,6 +109,7 @@ def _write(file: Any, analysis: Analysis) -> None:
         "frame": analysis.frame.to_json(),
         "grid": grid_record(analysis.grid),
         "supported": None if observed.support is None else observed.support.limits,
+        "measured_input": observed.measured_input,
         "dropped": {"index": labels, "reason": dropped["reason"].tolist()},
         "survey": write_survey(file, observed.survey),
     }
@@ -133,7 +134,9 @@ def _group_name(position: int) -> str:
     return ("response", "covariate")[position] if position < 2 else f"predictor{position - 2}"
 
 
-def _read(file: Any, path: Path, covariate: Any, adjust: Mapping[str, Any]) -> Analysis:
+def _read(
+    file: Any, path: Path, covariate: Any, adjust: Mapping[str, Any], predictors: Mapping[str, Any]
+) -> Analysis:
     record = get_json(file, "record")
     frame, xy = Frame.from_json(record["frame"]), get(file, "dropped")
     shapes = np.where(np.isnan(xy[:, 0]), None, shapely.points(xy))
@@ -151,24 +154,27 @@ def _read(file: Any, path: Path, covariate: Any, adjust: Mapping[str, Any]) -> A
     )
     response = _read_surface(file["response"], path, None, adjust["response"], terms, 0)
     assert isinstance(response, PointSurface)
-    inputs = {}
+    inputs, described = {}, Metadata(**record["attrs"]).inputs
     for position, name in enumerate(record.get("inputs", [COVARIATE_SURFACE] * explained), 1):
-        raster, adjusting = (covariate, adjust["covariate"]) if position == 1 else (None, {})
+        raster = covariate if position == 1 else None
+        raster = predictors.get(described[name].name) if raster is None else raster
         inputs[name] = _read_surface(
-            file[_group_name(position)], path, raster, adjusting, (), position
+            file[_group_name(position)], path, raster, adjust["covariate"], (), position
         )
-    surface = inputs.get(COVARIATE_SURFACE)
     grid, notes = grid_from(record["grid"]), tuple(record["notes"])
     attrs, points, support = record["attrs"], get(file, "points"), None
     family = as_family(attrs["family"])
     family = with_censoring(family) if "censored" in columns else family
     if not family.is_pattern:
-        support = Support.over(frame, grid, points, surface, record.get("supported"))
+        limits = record.get("supported")  # In format 2, those of the covariate alone.
+        limits = {COVARIATE_SURFACE: limits} if isinstance(limits, list) else limits
+        support = Support.over(frame, grid, points, inputs, limits)
     measured = get(file, "measured") if "measured" in file.variables else None
     rows = _read_index(file, record.get("rows"))
     survey = read_survey(file, path, record.get("survey"))
     given, prior = Response(**columns) if columns else None, get(file, "prior")
     observed = Observed(points, given, dropped, prior, family, support, rows, survey, measured)
+    observed = replace(observed, measured_input=record.get("measured_input", COVARIATE_SURFACE))
     if not response.posterior.solver:
         solver = _solver_used(response.posterior.field, frame.to_plane(points), family.is_normal)
         response = replace(response, posterior=replace(response.posterior, solver=solver))
@@ -313,6 +319,7 @@ def _read_surface(
     stencil = Stencil(form.build(kernel), noise, tuple(spacing), *sizes)
     if record.get("roughness"):
         stencil = replace(stencil, roughness=Roughness(**record["roughness"]))
-    return RasterSurface(
-        posterior, adjustments, read_raster(group["raster"], path, raster, "covariate="), stencil
+    cells = read_raster(
+        group["raster"], path, raster, "covariate=" if stream == 1 else "predictors="
     )
+    return RasterSurface(posterior, adjustments, cells, stencil)

@@ -9,11 +9,10 @@ import numpy as np
 
 from geograd.common.errors import GeogradError, collected
 from geograd.common.progress import task
-from geograd.fitting.holding import HELD
-from geograd.fitting.study import conformed
-from geograd.geo.crs import same_crs
+from geograd.fitting.holding import HELD, conformed, near
 from geograd.geo.grid import Grid
 from geograd.geo.raster import Raster, as_raster
+from geograd.geo.warping import lies_on
 from geograd.read.rasters import open_raster
 from geograd.store.netcdf import create, get, get_json, grid_from, grid_record, put_json
 
@@ -65,8 +64,11 @@ def _matching(source: Any, grid: Grid, digest: str) -> Raster | None:
     try:
         with collected():
             raster = as_raster(open_raster(source) if isinstance(source, Path) else source)
-        if same_crs(raster.grid.crs, grid.crs):
-            raster = conformed(raster, grid)
+        if (raster.grid.crs is None) == (grid.crs is None):
+            # A predictor in another CRS was cropped before it was reprojected.
+            raster = conformed(
+                raster if lies_on(raster.grid, grid) else near(raster, grid, "raster", True), grid
+            )
             return raster if _digest(raster) == digest else None
     except GeogradError:
         if not isinstance(source, Path):

@@ -11,7 +11,7 @@ import numpy as np
 
 from geograd.common.aliases import Array
 from geograd.common.priors import Prior
-from geograd.terms.base import DesignPoints
+from geograd.terms.base import COVARIATE_SURFACE, DesignPoints
 from geograd.terms.curve import Curve
 from geograd.terms.linear import Linear
 from geograd.terms.varying import Varying
@@ -47,6 +47,10 @@ class LinearTrend(Linear):
 
     symbol: ClassVar[str] = "beta1_t"
     is_rate: ClassVar[bool] = True
+
+    @classmethod
+    def name_on(cls, surface: str) -> str:
+        return cls.symbol if surface == COVARIATE_SURFACE else f"beta_t[{surface}]"
 
     def columns(self, x: Array, xy: Array) -> Array:
         return x[:, None] - self.centre

@@ -137,7 +137,7 @@ class _UnknownShare:
 
 def _squared_effect(analysis: Analysis, name: str, xy: Array) -> float:
     """Pooled over places in the plane, since the level top of a well-known hump is resolved."""
-    if name == "covariate" and (sd := analysis.metadata.covariate_sd) is not None:
+    if len(analysis.inputs) == 1 and (sd := analysis.metadata.covariate_sd) is not None:
         # Values across its sampled spread, in a scrambled order, spare reading a raster.
         levels = (0.5 + np.arange(len(xy)) * 27 % len(xy)) / len(xy)
         x = analysis.covariate_mean + sd * special.ndtri(levels)
