@@ -93,6 +93,7 @@ def _run(job: str, given: dict[str, Any]) -> None:
 @section("Reading rasters", *_RASTER)
 @section("A covariate measured at points, in place of RASTER", *_COVARIATE)
 @section("Other things to allow for", *_ADJUST)
+@section("Further predictors", "--predictor")
 @section("Model", *_MODEL)
 @section("Maps", *_MAPS)
 @section("Boundaries, zones and checks", *_QUESTIONS)

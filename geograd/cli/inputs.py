@@ -34,9 +34,11 @@ def check_together(given: SimpleNamespace) -> None:
     if given.raster is not None and given.covariate is not None:
         raise GeogradError(
             "There are two covariates, RASTER and --covariate. Keep one; to allow for the "
-            "raster as well, give it with --adjust."
+            "raster as well, give it with --adjust or --predictor."
         )
-    if given.scheduler and not (given.raster or given.like or given.adjust or given.by):
+    if given.scheduler and not (
+        given.raster or given.like or given.adjust or given.predictor or given.by
+    ):
         raise GeogradError(
             "--scheduler shares out the chunks of a raster, and there is none. "
             "Give the grid of the maps with --like."

@@ -137,7 +137,7 @@ _OPTIONS = {
     "--decimal": _takes(None, "The decimal mark of their tables.", type=click.Choice([".", ","])),
     "--band": _takes(
         "[NAME=]BAND",
-        "A band's number, from 1, or its name. NAME picks an adjusting raster.",
+        "A band's number, from 1, or its name. NAME picks an adjustment or a predictor.",
         multiple=True,
     ),
     "--nodata": _takes(
@@ -146,7 +146,7 @@ _OPTIONS = {
     "--continuous": _takes(
         "NAME",
         "This raster holds amounts, despite its colour table or class names. NAME is that of an "
-        "adjustment, or covariate or exposure. Repeatable.",
+        "adjustment or a predictor, or covariate or exposure. Repeatable.",
         multiple=True,
     ),
     "--raster-crs": _takes("CRS", "The CRS of RASTER, and of other rasters that have none."),
@@ -190,6 +190,13 @@ _OPTIONS = {
     ),
     "--categorical": _takes(
         "NAME", "The numbers of this adjustment are class codes. Repeatable.", multiple=True
+    ),
+    "--predictor": _takes(
+        "[NAME=]RASTER",
+        "Another raster that may drive the response. Unlike an adjustment, it gets a curve and a "
+        "share of the gradient. A bare slope, northness, eastness or tpi is derived from RASTER. "
+        "Repeatable.",
+        multiple=True,
     ),
     "--effect": _takes(
         None,

@@ -15,6 +15,7 @@ from geograd.cli import inputs
 from geograd.cli.disk_space import require_room
 from geograd.cli.ending import Ending
 from geograd.cli.layers import Allowances, Rasters
+from geograd.cli.predictors import Predictors
 from geograd.cli.running import cluster
 from geograd.cli.values import parse_direction, parse_priors, parse_quantities, parse_scale
 from geograd.common.errors import GeogradError, recording
@@ -74,10 +75,11 @@ def analyze(given: SimpleNamespace) -> Ending:
         points = inputs.points(given)
         measured = inputs.measured_covariate(given)
         allowances = Allowances(given, points, measured[0] if given.covariate_points else points)
-        if allowances.paths:
-            paths += allowances.paths
+        predictors = Predictors(given.predictor, given.raster is not None)
+        if further := [*allowances.paths, *predictors.files.values()]:
+            paths += further
             check_folder(given.output, given.overwrite, paths)
-        rasters = Rasters(given, allowances.raster_names)
+        rasters = Rasters(given, [*allowances.raster_names, *predictors.files])
         lines, like = inputs.lines(given), rasters.like()
         model = dict(
             covariate=rasters.main() if given.raster else measured,
@@ -88,6 +90,7 @@ def analyze(given: SimpleNamespace) -> Ending:
             priors=priors or None,
             **{name: getattr(given, name) for name in _MODEL},
         )
+        model["predictors"] = predictors.opened(rasters, model["covariate"])
     points.attrs["geograd_notes"] = notes  # the fit keeps them, and so the report has them too
     bands = _bands(quantities, _group_count(points, given))
     if like is not None:

@@ -16,6 +16,7 @@ from geograd.common.errors import GeogradError
 from geograd.common.escaping import write_csv
 from geograd.common.progress import task
 from geograd.common.threads import behind
+from geograd.derived.drivers import drivers_of
 from geograd.derived.groups import (
     Fitted,
 )
@@ -23,9 +24,11 @@ from geograd.export.legend import HILLSHADE, RESIDUALS, layer_tree
 from geograd.export.manifest import MANIFEST, VECTORS, replaceable, write_manifest
 from geograd.export.qgis.project import write_project
 from geograd.export.raster_set import RasterSet
+from geograd.export.share_rasters import FOLDER, ShareRasters
 from geograd.export.staging import Stage, staged
 from geograd.export.vectors import vector_layers, write_vectors
 from geograd.export.write_failures import cause_found, quiet_libtiff
+from geograd.geo.grid import grid_of
 from geograd.plots.canvas import png, provenance
 from geograd.plots.labels import QUANTITIES
 from geograd.plots.panels import data_bounds
@@ -116,12 +119,16 @@ def write_folder(
             rasters.append(
                 RasterSet(averaged, list(BROAD_MAPS), fit, stage, scaled, compression, broad=True)
             )
-        _require_room(stage, sum(part.bytes for part in rasters))
+        drivers = drivers_of(fit, (maps if averaged is None else averaged).attrs.get("scale", 0))
+        shares = ShareRasters(
+            drivers, grid_of(maps), rasters[0].folders, stage, record, compression
+        )
+        _require_room(stage, sum(part.bytes for part in rasters) + shares.bytes)
         sinks = [part.write for part in rasters]
-        results = contents.gathered(complete, rasters[0].names, averaged, sinks)
+        results = contents.gathered(complete, rasters[0].names, averaged, sinks, shares.write)
         with behind() as later:
             later(partial(_save_fits, stage.new, results, rasters[0].folders))
-            layers = _write_contents(stage, rasters, results, record)
+            layers = _write_contents(stage, rasters, shares, results, record)
         write_manifest(stage.new, layers, record)
         stage.publish(replaceable(path, stage.files, overwrite, sources))
     return Written(path / PROJECT, statements(results))
@@ -135,10 +142,15 @@ def _require_room(stage: Stage, needed: int) -> None:
 
 
 def _write_contents(
-    stage: Stage, rasters: list[RasterSet], results: Results, record: dict[str, str]
+    stage: Stage,
+    rasters: list[RasterSet],
+    shares: ShareRasters,
+    results: Results,
+    record: dict[str, str],
 ) -> list[str]:
     """Everything but the manifest. Returns the names of the vector layers."""
     raster_layers = [layer for part in rasters for layer in part.finish(results)]
+    predictors = shares.finish(results)
     with task("Writing project and figures", 4) as advance:
         vectors = vector_layers(results, record)
         if vectors:
@@ -148,7 +160,7 @@ def _write_contents(
         advance()
         sheets = results.preview.sheets
         values = [array for sheet in sheets.values() for array in sheet.values.values()]
-        tree = layer_tree(results, raster_layers, vectors)
+        tree = layer_tree(results, raster_layers, vectors, predictors)
         bounds = data_bounds(sheets[None].grid, values)
         write_project(stage.new / PROJECT, tree, results.preview.grid.crs, bounds, record)
         advance()
@@ -164,6 +176,11 @@ def _write_contents(
 def _write_fit(folder: Path, results: Results, figures: Figures, record: dict[str, str]) -> None:
     write_csv(results.table, folder / "summary.csv", record)
     (folder / "report.html").write_text(report_html(results, figures), "utf-8")
+    if results.importance is not None:
+        write_csv(results.importance, folder / "importance.csv", record)
+    for name in {"leaders", "predictor_curves"} & figures.others.keys():
+        picture = png(figures.others[name], results.drivers[None].importance.attrs)
+        (folder / FOLDER / f"{name.removeprefix('predictor_')}.png").write_bytes(picture)
     if "forest" in figures.others:
         (folder / "forest.png").write_bytes(png(figures.others["forest"], results.attrs))
 

@@ -1,5 +1,6 @@
 """How the layers of a results folder are titled, grouped and ticked in the project."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from xml.etree.ElementTree import Element
 
@@ -40,8 +41,16 @@ class RasterLayer:
     fading: "RasterLayer | None" = None
 
 
-def layer_tree(results: Results, rasters: list[RasterLayer], vectors: list[VectorLayer]) -> Branch:
-    """Vectors over the veil over the maps over the hillshade, with one map showing."""
+def layer_tree(
+    results: Results,
+    rasters: list[RasterLayer],
+    vectors: list[VectorLayer],
+    predictors: Mapping[Group, Branch],
+) -> Branch:
+    """Vectors over the veil over the maps over the hillshade, with one map showing.
+
+    Each group's `predictors` lie over its other maps, so that one tick shows any of them.
+    """
     shown = [*_VECTORS_SHOWN, "zones" if results.broad is None else BROAD_ZONES]
     shown += ["covariate_arrows"] * (not results.fits)
     maps = [raster for raster in rasters if raster.name != HILLSHADE]
@@ -50,12 +59,22 @@ def layer_tree(results: Results, rasters: list[RasterLayer], vectors: list[Vecto
     groups: Entries = []
     for number, label in enumerate(results.labels, 1):
         features = [_vector(layer, shown, number) for layer in vectors if label in layer.groups]
-        layers = _maps([raster for raster in maps if raster.group == label], results, first)
+        layers = _maps(
+            [raster for raster in maps if raster.group == label],
+            results,
+            first,
+            predictors.get(label),
+        )
         groups.append(Branch(label, [*features, *layers], visible=number == 1))
     entries: Entries = [
         Branch("Points, lines and zones", shared),
         Branch(f"By {results.by}", groups, exclusive=True),
-        *_maps([raster for raster in maps if raster.group is None], results, first),
+        *_maps(
+            [raster for raster in maps if raster.group is None],
+            results,
+            first,
+            predictors.get(None),
+        ),
     ]
     for raster in rasters:
         if raster.name == HILLSHADE:
@@ -74,8 +93,10 @@ def _first_shown(maps: list[RasterLayer], results: Results) -> tuple[str, bool]:
     return next((name for name in _FIRST_SHOWN if name in names), names[0]), broad
 
 
-def _maps(rasters: list[RasterLayer], results: Results, first: tuple[str, bool]) -> Entries:
-    """The veil, then the broad maps, then the others under their headings."""
+def _maps(
+    rasters: list[RasterLayer], results: Results, first: tuple[str, bool], predictors: Branch | None
+) -> Entries:
+    """The veil, any `predictors`, the broad maps, then the others under their headings."""
     veil: Entries = []
     sections: dict[str, Entries] = {}
     for raster in sorted(rasters, key=lambda raster: not raster.broad):
@@ -85,7 +106,11 @@ def _maps(rasters: list[RasterLayer], results: Results, first: tuple[str, bool])
         else:
             layer = _raster(raster, results, (raster.name, raster.broad) == first)
             sections.setdefault(_section(raster, results), []).append(_faded(layer, raster.fading))
-    return [*veil, *(Branch(heading, layers) for heading, layers in sections.items())]
+    return [
+        *veil,
+        *filter(None, [predictors]),
+        *(Branch(heading, layers) for heading, layers in sections.items()),
+    ]
 
 
 def _faded(layer: Layer, fading: RasterLayer | None) -> Layer | Branch:

@@ -30,7 +30,7 @@ def plot_curve(analysis: Analysis, shape: Shape, attrs: Attrs) -> Figure:
     with house_style():
         figure = new_figure(7.0, 3.9, shown=False)
         axes = placed_axes(figure, 0.85, 0.5, 6.0, 2.9)
-        _draw(axes, analysis, shape, attrs, small=False)
+        draw_curves(axes, analysis, shape, attrs, small=False)
         axes.set(xlabel=axis_label("covariate", attrs), ylabel=axis_label("response", attrs, 46))
         figure.legend(loc="upper center", ncols=2, fontsize=8, borderaxespad=0.2)
     return figure
@@ -48,7 +48,9 @@ def plot_group_curves(groups: Groups, attrs: Attrs) -> Figure:
         for index, label in enumerate(labels):
             left, top = 0.8 + index % columns * across, 0.65 + index // columns * down
             axes = placed_axes(figure, left, top, across - 0.6, down - 0.5)
-            _draw(axes, groups.analyses[label], groups.readings[label].shape, attrs, small=True)
+            draw_curves(
+                axes, groups.analyses[label], groups.readings[label].shape, attrs, small=True
+            )
             axes.set_title(shortened(label, int(across * 9)), y=1, pad=2)
         figure.legend(*axes.get_legend_handles_labels(), loc="upper center", ncols=2, fontsize=8)
         figure.supxlabel(axis_label("covariate", attrs), y=0.06 / size[1], fontsize=9)
@@ -68,7 +70,7 @@ def axis_label(surface: str, attrs: Attrs, most: int = 70) -> str:
     return f"{shortened(name, most)}{gap}({shortened(unit, most - 2)})"
 
 
-def _draw(axes: Axes, analysis: Analysis, shape: Shape, attrs: Attrs, small: bool) -> None:
+def draw_curves(axes: Axes, analysis: Analysis, shape: Shape, attrs: Attrs, small: bool) -> None:
     factor, x_name = surface_unit("response", attrs).factor, surface_name("covariate", attrs)
     table, x = shape.table * factor, shape.table.index.to_numpy(float)
     data = _draw_data(axes, analysis, factor, small)

@@ -197,6 +197,11 @@ def share_text(share: float) -> str:
     return "over 99%" if 0.995 <= share < 1 else f"{share:.0%}"
 
 
+def shares_text(lower: float, upper: float) -> str:
+    """The limits of a share, in whole percent."""
+    return "0 to 1%" if upper < 0.01 else f"{100 * lower:.0f} to {upper:.0%}"
+
+
 def counted(count: int, noun: str) -> str:
     """'1 point', '1,200 points'."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"

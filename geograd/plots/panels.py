@@ -71,7 +71,18 @@ def draw_map(
     certainty: Array | None = None,
 ) -> None:
     """Colours faded by `certainty`, darkened by `shade`, and greyed and hatched where `veiled`."""
-    colours = scale.colours(values, certainty)
+    draw_colours(axes, grid, bounds, scale.colours(values, certainty), shade, veiled)
+
+
+def draw_colours(
+    axes: Axes,
+    grid: Grid,
+    bounds: Bounds,
+    colours: Array,
+    shade: Array | None,
+    veiled: Array | None,
+) -> None:
+    """The same, from the colours (rows, columns, 4) of the cells, which it overwrites."""
     if veiled is not None:
         colours[veiled, :3] += VEIL_OPACITY * (to_rgb(VEIL) - colours[veiled, :3])
         _hatch(axes, grid, veiled)

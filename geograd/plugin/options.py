@@ -169,6 +169,13 @@ ANALYSIS_ADVANCED: list[Input] = [
     *_FIT_MAPS,
     *_SHOWING_AND_RUNNING,
     _TIME,
+    AdjustingRasters("PREDICTORS", "Further predictors, such as moisture", "--predictor"),
+    Text(
+        "TERRAIN_PREDICTORS",
+        "Predictors to derive from the raster, with commas: slope, northness, eastness, tpi",
+        "--predictor",
+        separator=",",
+    ),
 ]
 
 REMAP: list[Input] = [_SCALE, _DIRECTION, _OVERWRITE]

@@ -11,6 +11,7 @@ from geograd.plots.change import plot_first_and_last, plot_series
 from geograd.plots.curve import plot_curve, plot_group_curves
 from geograd.plots.forest import plot_forest, plot_optima, plot_shifts
 from geograd.plots.maps import Page, group_page, headline, map_page
+from geograd.plots.predictors import part_labels, plot_leaders, plot_predictor_curves
 from geograd.plots.signs import plot_signs
 from geograd.plots.validation import plot_validation
 from geograd.quantities.definitions import EFFECT, SUPPORT
@@ -54,6 +55,12 @@ def _of_the_fit(results: Results) -> dict[str, Image]:
         figures["series"] = plot_series(fit, attrs)
         if fit.covariate is not None:
             figures["ends"] = plot_first_and_last(fit, attrs)
+    if (drivers := results.drivers.get(None)) is not None:
+        leaders, labels = results.leaders[None], part_labels(drivers, attrs)
+        figures["leaders"] = plot_leaders(
+            leaders.grid, leaders.numbers, leaders.unsupported, drivers.importance, labels
+        )
+        figures["predictor_curves"] = plot_predictor_curves(drivers, attrs)
     if previews := signs(results):
         figures["signs"] = plot_signs(previews)
     if results.validation is not None:

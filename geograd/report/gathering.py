@@ -10,10 +10,12 @@ from geograd.checks.groups import validate_groups
 from geograd.checks.outcome import ModelCheck
 from geograd.checks.validation import validate
 from geograd.common.errors import GeogradError, warn
+from geograd.derived.drivers import drivers_of
 from geograd.derived.groups import Fitted, Groups
 from geograd.plots.presentation import fit_attrs, presented, shown_like, zone_inputs
 from geograd.plots.preview import Group, Preview, Sink, check_fdr, gather
 from geograd.plots.wording import Wording
+from geograd.report.leaders import ShareSink, leaders_of
 from geograd.report.results import Results
 
 Checks = ModelCheck | Mapping[str, ModelCheck]
@@ -26,6 +28,7 @@ _IDENTITY = {
     "options": "their options",
     "data_digest": "their points",
     "covariate_digest": "the covariate's values",
+    "predictors": "their predictors",
 }
 
 
@@ -73,6 +76,7 @@ class Contents:
         names: list[str],
         broad: xr.Dataset | None,
         sinks: Sequence[Sink | None] = (None, None),
+        share_sink: ShareSink | None = None,
     ) -> Results:
         """Compute `maps` and `broad` once, showing each window to their `sinks`."""
         checks = self._checks()
@@ -86,10 +90,12 @@ class Contents:
             self.command,
             hillshade=self.wording.hillshade,
         )
-        if broad is None:
-            return results
-        averaged = shown_like(self._preview(broad, sinks[1]), preview)
-        return replace(results, broad=replace(averaged, shade=preview.shade))
+        if broad is not None:
+            averaged = shown_like(self._preview(broad, sinks[1]), preview)
+            results = replace(results, broad=replace(averaged, shade=preview.shade))
+        drivers = drivers_of(self.fit, results.lead.attrs.get("scale", 0))
+        leaders = {g: leaders_of(one, preview.grid, g, share_sink) for g, one in drivers.items()}
+        return replace(results, drivers=drivers, leaders=leaders)
 
     def _preview(self, maps: xr.Dataset, sink: Sink | None) -> Preview:
         for_zones = zone_inputs(maps, self.fit, self.fdr)

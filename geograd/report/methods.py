@@ -58,7 +58,8 @@ def methods(results: Results) -> list[str]:
             "trend over the spatial gradient (Loarie et al. 2009)."
         )
     if first.covariate is not None:
-        sentences.append("The covariate was modelled as an independent Matérn process.")
+        subject = "Each predictor" if len(first.inputs) > 1 else "The covariate"
+        sentences.append(f"{subject} was modelled as an independent Matérn process.")
     sentences += _choices(results)
     how = "approximated numerically"
     if attrs["method"] == "mcmc":
@@ -92,11 +93,21 @@ def _choices(results: Results) -> list[str]:
     if others or not tested:
         return []
     verdicts = [
-        f"{_PARTS.get(one.part, one.part)} was {'kept' if one.kept else 'left out'} "
+        f"{_part(one.part)} was {'kept' if one.kept else 'left out'} "
         f"({one.log_bayes_factor:.1f}{_REASONS.get(one.reason, '')})"
         for one in tested
     ]
     return [f"Optional parts were chosen by their log Bayes factors: {listed(verdicts)}."]
+
+
+def _part(name: str) -> str:
+    """A term on a further predictor is named as in "f[slope]"."""
+    symbol, _, predictor = name.partition("[")
+    return (
+        f"{_PARTS[symbol]} in {predictor[:-1]}"
+        if predictor and symbol in _PARTS
+        else _PARTS.get(name, name)
+    )
 
 
 def _predictor(analysis: Analysis, attrs: Attrs) -> str:
@@ -105,6 +116,13 @@ def _predictor(analysis: Analysis, attrs: Attrs) -> str:
     if analysis.covariate is not None:
         line = f"a linear function of {surface_name('covariate', attrs)}"
         mean = [line, *_TERMS[analysis.attrs.get("effect_form", "linear")]]
+    for key, record in list(analysis.metadata.inputs.items())[1:]:
+        mean.append(f"a linear function of {record.shown_name or record.name}")
+        mean += [
+            text
+            for symbol, text in (("f", _CURVE), ("b", _VARYING))
+            if f"{symbol}[{key}]" in analysis.trend
+        ]
     field = _FIELDS[int(analysis.attrs.get("ranges", 1))]
     field += " with geometric anisotropy" if analysis.attrs.get("anisotropy") else ""
     return (", plus " if len(mean) > 1 else " plus ").join([*mean, field])

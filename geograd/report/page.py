@@ -38,6 +38,7 @@ from geograd.report.recipe import python_call
 from geograd.report.results import Results
 from geograd.report.statements import as_flags, fit_statements, statements
 from geograd.report.statements.maps import boundary_passages, zone_passage
+from geograd.report.statements.predictors import effects_by_predictor
 
 
 def write_report(
@@ -95,6 +96,10 @@ def report_html(results: Results, figures: Figures) -> str:
         checks=tables.checks(results),
         outliers=tables.outliers(results),
         grouped=grouped,
+        importance=tables.importance(results),
+        predictor_effects=None
+        if None not in results.drivers
+        else effects_by_predictor(results.drivers[None], attrs),
         table=tables.groups(results) if grouped else tables.parameters(results.table, attrs),
         zone_finding=None if lead.zones is None else zone_passage(results),
         zones=tables.zones(results),

@@ -5,6 +5,7 @@ from typing import Any
 
 from geograd.derived.groups import Groups, first_member
 from geograd.fitting.analysis import Analysis
+from geograd.fitting.focus import focused
 from geograd.fitting.metadata import WORDS
 from geograd.fitting.surfaces import RasterSurface
 from geograd.plots.labels import QUANTITIES
@@ -20,7 +21,9 @@ def python_call(results: Results) -> str:
     """A short program. Inputs that the fit has no file name for are left as variables."""
     analysis, fit = first_member(results.fit), results.fit
     assert analysis is not None
-    options = json.loads(analysis.attrs["options"])
+    options, focus = json.loads(analysis.attrs["options"]), analysis.metadata.covariate_name
+    if "predictors" in options:
+        analysis = focused(analysis, options["covariate"])
     if "effect" not in options:  # A fit saved in format 1, which had only the paper's model.
         options |= {"effect": "linear", "ranges": 1, "anisotropy": False}
     elif "detail" not in options:  # One saved in format 2, which had none.
@@ -34,6 +37,8 @@ def python_call(results: Results) -> str:
     if isinstance(fit, Groups):
         keywords["min_points"] = repr(_fewest(fit))
     lines = [_call(f"fit = geograd.fit{'_by' * isinstance(fit, Groups)}", arguments, keywords)]
+    if focus != analysis.metadata.covariate_name:
+        lines.append(_call("fit = fit.focus", [repr(focus)], {}))
     shown = {
         key: repr(results.attrs[f"shown_{key}"]) for key in WORDS if f"shown_{key}" in results.attrs
     }
@@ -67,6 +72,9 @@ def _inputs(analysis: Analysis, options: dict[str, Any], inputs: dict[str, str])
         else:
             keywords["covariate"] = f"(measured, {name!r})"
             inputs["measured"] = f"the places where {name!r} was measured"
+    if names := options.pop("predictors", None):
+        keywords["predictors"] = "predictors"
+        inputs["predictors"] = f"a dict of the rasters {', '.join(map(repr, names))}"
     assumed = any(note.startswith("No window was given") for note in analysis.notes)
     if options.pop("window", None) is not None and not assumed:
         keywords["window"], inputs["window"] = "window", "the surveyed area"

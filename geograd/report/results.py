@@ -8,12 +8,14 @@ import geopandas as gpd
 import pandas as pd
 
 from geograd.checks.outcome import ModelCheck
+from geograd.derived.drivers import Drivers
 from geograd.derived.groups import Fitted, Groups, members, table_of
 from geograd.derived.shape import Shape, shape_of
 from geograd.fitting.analysis import Analysis
-from geograd.plots.labels import surface_name
+from geograd.plots.labels import counted, surface_name
 from geograd.plots.preview import Group, Preview
 from geograd.plots.wording import Shading
+from geograd.report.leaders import Leaders
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,9 @@ class Results:
     command: str | None = None
     broad: Preview | None = None
     hillshade: Shading = "auto"
+    drivers: dict[Group, Drivers] = field(default_factory=dict, kw_only=True)
+    leaders: dict[Group, Leaders] = field(default_factory=dict, kw_only=True)
+    """Both are of fits with several predictors, at the scale of `lead`, or else "auto"."""
 
     @property
     def validation(self) -> ModelCheck | None:
@@ -84,6 +89,17 @@ class Results:
         assert self.fit is not None
         return table_of(self.fit).rename_axis(self.by if None not in self.fits else "parameter")
 
+    @cached_property
+    def importance(self) -> pd.DataFrame | None:
+        """`Fit.importance`, with whether each predictor clearly `matters`; for groups, stacked."""
+        tables = {
+            group: one.importance.assign(
+                matters=pd.Series({n: one.matters(n) for n in one.focused})
+            )
+            for group, one in self.drivers.items()
+        }
+        return pd.concat(tables, names=["group"]) if self.labels and tables else tables.get(None)
+
     @property
     def heading(self) -> str:
         """A title for the whole analysis."""
@@ -94,4 +110,7 @@ class Results:
         groups = f", by {self.by}" if self.labels else ""
         if "covariate_name" not in attrs:
             return f"Gradient of {response}{groups}"
+        if self.drivers:
+            others = len(next(iter(self.fits.values())).inputs) - 1
+            covariate += f" and {counted(others, 'other predictor')}"
         return f"How {response} changes with {covariate}{groups}"

@@ -9,7 +9,17 @@ import numpy as np
 import pandas as pd
 
 from geograd.derived.groups import Groups
-from geograd.plots.labels import Attrs, distinct_numbers, number, share_text, surface_name
+from geograd.fitting.predictors import UNEXPLAINED
+from geograd.plots.labels import (
+    Attrs,
+    distinct_numbers,
+    number,
+    scale_text,
+    share_text,
+    shares_text,
+    surface_name,
+)
+from geograd.plots.predictors import part_labels
 from geograd.plots.preview import NUMBERED_ZONES
 from geograd.plots.units import Unit, area_unit, gradient_unit, surface_unit
 from geograd.report.results import Results
@@ -28,6 +38,7 @@ _MEANINGS = {
     "beta0": "intercept",
     "beta0_centred": "intercept at the mean of {x}",
     "beta1": "average change in {s} per unit of {x}",
+    "beta": "average change in {s} per unit of {x}",
     "gamma": "effect of an adjustment on {s}",
     "sigma2": "spatial variance of {s}",
     "phi": "decay of its correlation, per {d}",
@@ -108,15 +119,42 @@ def _meaning(name: object, attrs: Attrs) -> str:
     template = _MEANINGS.get(re.sub(r"_(x|y[23]?)$", "", stem), "")
     if re.fullmatch(r"sigma2_y[23]", stem):
         template = "variance of a broader field in {s}"
+    if stem == "beta_t" and stem != name:
+        template = "change in the slope of {x} in a year"
     if stem == "sigma2":
         template = "variance of the random intercepts"
     if "time_name" in attrs:
         template = _YEARLY_MEANINGS.get(str(name), template)
     return template.format(
         s=surface_name(surface, {**attrs, "link": 1}),
-        x=surface_name("covariate", attrs),
+        x=str(name)[len(stem) + 1 : -1] or surface_name("covariate", attrs),
         d=attrs.get("distance_unit", "m"),
     )
+
+
+def importance(results: Results) -> Table | None:
+    """Each predictor's share of the gradient and average effect; for groups, of each."""
+    if (table := results.importance) is None:
+        return None
+    labels = part_labels(first := next(iter(results.drivers.values())), results.attrs)
+    rows = []
+    for key, row in table.iterrows():
+        *group, name = key if isinstance(key, tuple) else (key,)
+        limits = shares_text(row.share_lower, row.share_upper)
+        effect = ["", "", ""]
+        if name != UNEXPLAINED:
+            median, *ends = distinct_numbers([row.effect, row.effect_lower, row.effect_upper], 2)
+            effect = [median, " to ".join(ends), "yes" if row.matters else "cannot tell"]
+        rows.append([*group, labels[name], share_text(row.share), limits, *effect])
+    keys = [*[results.by] * bool(results.labels), "predictor"]
+    headings = [*keys, "share", "95% interval", "effect of one sd", "95% interval", "matters"]
+    response = surface_name("response", {**results.attrs, "link": 1})
+    footnote = (
+        f"Shares are {scale_text(first.importance.attrs)}. The effect is the average change in "
+        f"{response} for a rise of one standard deviation. Where the response peaks in mid-range "
+        "it can be near 0, though the share is large."
+    )
+    return Table(headings, rows, [*range(len(keys)), len(headings) - 1], footnote)
 
 
 def groups(results: Results) -> Table:

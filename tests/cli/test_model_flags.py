@@ -118,7 +118,8 @@ def keywords(monkeypatch, tmp_path):
 
 def test_every_keyword_of_fit_has_a_flag():
     flags = {option.name for option in main.commands["analyze"].params}
-    assert set(inspect.signature(geograd.fit).parameters) - flags == {"priors"}  # --prior
+    repeated = {"priors", "predictors"}  # --prior and --predictor
+    assert set(inspect.signature(geograd.fit).parameters) - flags == repeated
 
 
 @pytest.mark.parametrize(

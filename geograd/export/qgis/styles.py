@@ -25,6 +25,20 @@ def veil_style() -> Element:
     return _ramp("DISCRETE", 0, 1, stops)
 
 
+def class_style(colours: Sequence[str], labels: Sequence[str]) -> Element:
+    """A colour and a label for each whole number in band 1, from 1 up."""
+    style, renderer = _raster("paletted", band=1)
+    palette = child(renderer, "colorPalette")
+    for number, (colour, label) in enumerate(zip(colours, labels, strict=True), 1):
+        child(palette, "paletteEntry", value=number, color=colour, alpha=255, label=label)
+    return style
+
+
+def share_style(colour: str) -> Element:
+    """Band 1, from white at 0 to a colour at 1."""
+    return _ramp("INTERPOLATED", 0, 1, [(0, "#ffffff", 1.0, "0%"), (1, colour, 1.0, "100%")])
+
+
 def fading_style() -> Element:
     """Fades the map below by band 1, the probability of its sign.
 

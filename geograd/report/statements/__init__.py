@@ -8,6 +8,7 @@ gives its passages, and list it under its label here.
 from collections.abc import Mapping
 
 from geograd.checks.outcome import ModelCheck
+from geograd.derived.drivers import drivers_of
 from geograd.derived.groups import Fitted, Groups, members
 from geograd.derived.shape import Shape, shape_of
 from geograd.fitting.parameters import summary_table
@@ -23,6 +24,7 @@ from geograd.report.statements.effect import effect_passages
 from geograd.report.statements.groups import group_effect_passages, group_pattern_passages
 from geograd.report.statements.maps import boundary_passages, map_passages
 from geograd.report.statements.pattern import pattern_passages
+from geograd.report.statements.predictors import PREDICTORS, predictor_passages
 from geograd.report.statements.scatter import SCATTER, scatter_passages
 from geograd.report.statements.statement import EFFECT, MAP, PATTERN, Statement, as_flags
 
@@ -40,7 +42,7 @@ def statements(results: Results) -> list[Statement]:
     ]
     found = [statement for statement in of_maps if statement.passages]
     if results.fit is not None:
-        found = fit_statements(results.fit, attrs, results.checks, results.shape, found)
+        found = fit_statements(results.fit, attrs, results.checks, results.shape, found, results)
     if results.command is None:
         return found
     return [one._replace(passages=list(map(as_flags, one.passages))) for one in found]
@@ -52,6 +54,7 @@ def fit_statements(
     checks: Mapping[Group, ModelCheck] | None = None,
     shape: Shape | None = None,
     of_maps: list[Statement] | None = None,
+    results: Results | None = None,
 ) -> list[Statement]:
     """What a fit says, in the names and units of `attrs`, or else its own."""
     attrs, checks = {**(attrs or with_area_unit(fit_attrs(fit), fit)), "link": 0}, checks or {}
@@ -72,6 +75,8 @@ def fit_statements(
             Statement("Spatial autocorrelation", autocorrelation_passages(table, fit, attrs)),
         ]
     main = [*change_statements(fit, attrs), *main]
+    drivers, leaders = (results.drivers, results.leaders) if results else (drivers_of(fit), {})
+    main.insert(0, Statement(PREDICTORS, predictor_passages(drivers, attrs, leaders)))
     found = [*main, *(of_maps or ()), check_statement(members(fit), checks), *lesser]
     return sorted((one for one in found if one.passages), key=lambda one: not one.is_warning)
 

@@ -23,7 +23,9 @@ def autocorrelation_passages(table: pd.DataFrame, fit: Analysis, attrs: Attrs) -
 
 def _reach(table: pd.DataFrame, fit: Analysis, attrs: Attrs) -> str:
     subject = f"The variation in {surface_name('response', attrs)}"
-    if "covariate_name" in attrs:
+    if len(fit.inputs) > 1:
+        subject = "The variation left unexplained by the predictors"
+    elif "covariate_name" in attrs:
         subject = f"The variation left unexplained by {surface_name('covariate', attrs)}"
     assert fit.observed is not None
     extent = math.hypot(*np.ptp(fit.frame.to_plane(fit.observed.xy), axis=0))
