@@ -76,8 +76,16 @@ def gam_sensitivity(
     groups = {f"group{i}": world.points[name] for i, name in enumerate(random)}
     sites = _sites(world).assign(**groups)
     terms = _TERMS[form] + "".join(f' + s({name}, bs="re")' for name in groups)
+    ends = cells + step / 2, cells - step / 2
+    return gam_changes(sites, terms, family, *ends) / 0.1
+
+
+def gam_changes(
+    sites: pd.DataFrame, terms: str, family: str, up: pd.DataFrame, down: pd.DataFrame
+) -> np.ndarray:
+    """The change in Z from each row of `down` to that of `up`: its estimate and 95% limits."""
     fitter, method = ("bam", "discrete=TRUE") if len(sites) > 5000 else ("gam", 'method="REML"')
-    if groups:  # With hundreds of levels, gam takes many times as long.
+    if 'bs="re"' in terms:  # With hundreds of levels, gam takes many times as long.
         fitter, method = "bam", 'method="fREML"'
     # To cnorm, a second column of -Inf means that the value lies below the first.
     response = "cbind(log(z), ifelse(below, -Inf, log(z)))" if "below" in sites else "z"
@@ -89,13 +97,12 @@ def gam_sensitivity(
         family=_FAMILIES.get(family, "poisson"),
     )
     with tempfile.TemporaryDirectory() as name:
-        folder, centre = Path(name), cells.mean()
-        tables = {"sites": sites, "up": cells + step / 2, "down": cells - step / 2}
-        for stem, table in tables.items():
+        folder, centre = Path(name), up.mean()
+        for stem, table in {"sites": sites, "up": up, "down": down}.items():
             table.assign(**(table[centre.index] - centre)).to_csv(folder / f"{stem}.csv")
         (folder / "fit.R").write_text(script)
         subprocess.run(["Rscript", "fit.R"], cwd=folder, check=True, capture_output=True)
-        mean, sd = pd.read_csv(folder / "change.csv")[["mean", "sd"]].to_numpy().T / 0.1
+        mean, sd = pd.read_csv(folder / "change.csv")[["mean", "sd"]].to_numpy().T
     return np.array([mean, mean - 1.96 * sd, mean + 1.96 * sd])
 
 
