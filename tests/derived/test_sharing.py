@@ -11,6 +11,7 @@ from geograd.common import processes
 from geograd.common.errors import warn
 from geograd.common.threads import workers
 from geograd.fitted import entry
+from geograd.fitting.arguments import FitArguments
 
 KNOWN = {"sigma2_x": 1, "phi_x": 1.05, "tau2_x": 0, "sigma2_y": 1, "phi_y": 1.05, "tau2": 0.1}
 
@@ -51,7 +52,7 @@ def reviewed(simulated):
     covariate, points = simulated
     with pytest.warns(geograd.GeogradWarning, match="Skipped 1 of 3"):
         options = {"covariate": covariate, "priors": KNOWN}
-        return entry.fit_each(points, "kind", "response", 20, options, for_report=True)
+        return entry.fit_each(FitArguments(points, "response", **options), "kind", 20, True)
 
 
 def test_groups_reviewed_where_they_are_fitted_report_the_same(simulated, alone, monkeypatch):
