@@ -5,6 +5,7 @@ import mmap
 import os
 import tempfile
 import threading
+import uuid
 from collections.abc import Hashable
 from contextlib import ExitStack
 from pathlib import Path
@@ -125,7 +126,8 @@ def _through_python(path: Path, mode: Literal["r"] = "r") -> Any:
 def _from_memory(content: bytes | mmap.mmap) -> Any:
     import netCDF4
 
-    return netCDF4.Dataset("in-memory.nc", "r", memory=content)
+    # On Windows the library takes a name that is already open for the same file.
+    return netCDF4.Dataset(f"{uuid.uuid4().hex}.nc", "r", memory=content)
 
 
 def _with_grid_mapping(dataset: xr.Dataset, name: str) -> xr.Dataset:

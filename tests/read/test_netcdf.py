@@ -180,6 +180,15 @@ def test_a_path_that_the_library_cannot_open_on_windows_is_read(tmp_path, monkey
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(open_raster(path))), heights())
 
 
+def test_two_files_that_are_open_in_memory_keep_their_own_cells(tmp_path):
+    rasters = []
+    for sign in (1, -1):
+        content = written(tmp_path / f"{sign}.nc", sign * heights()).read_bytes()
+        (tmp_path / f"{sign}.nc.gz").write_bytes(gzip.compress(content))
+        rasters.append(open_raster(tmp_path / f"{sign}.nc.gz"))
+    np.testing.assert_array_equal(rasters, [heights(), -heights()])
+
+
 def test_a_gzipped_file_and_gdals_name_for_a_variable_are_read(tmp_path):
     path = tmp_path / "a.nc"
     xr.Dataset({"z": dem(), "other": -dem()}).to_netcdf(path)

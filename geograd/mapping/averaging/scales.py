@@ -63,8 +63,8 @@ def is_auto(scale: Any) -> bool:
 def auto_scale(analysis: Analysis) -> float:
     """The finest scale at which the data explain four fifths of the gradient's variance.
 
-    There, fine-scale detail must also cause under a fifth of what stays unknown. Its size rests
-    mostly on its prior, and an interval that rested on that would be little more than a guess.
+    With fine-scale detail, it is also no finer than the spacing of the sites, and the detail causes
+    under a fifth of what stays unknown. Otherwise the intervals would rest on the prior alone.
     The variances come from the fitted spectra and the density of the data, and the rule must hold
     at four sampled places in five. No map is made, so no sign is seen. The result is at least
     `cell_width`.
@@ -116,14 +116,19 @@ class _UnknownShare:
     """
 
     def __init__(self, analysis: Analysis) -> None:
-        xy, factors = np.zeros((1, 2)), {"covariate": 1.0}
+        xy, factors, self._finest = np.zeros((1, 2)), {"covariate": 1.0}, 0.0
         if analysis.response is not None:
-            xy = analysis.response.posterior.field.density.probes[::2]
+            field = analysis.response.posterior.field
+            xy = field.density.probes[::2]
+            if field.detail is not None:
+                self._finest = float(np.median(field.density.at(xy, field.central)[1]))
             inputs = {name: _squared_effect(analysis, name, xy) for name in analysis.trend.inputs}
             factors = {"response": 1.0, **inputs}
         self._surfaces = [(f, *analysis.surfaces[n].data_precision(xy)) for n, f in factors.items()]
 
     def __call__(self, scale: float) -> float:
+        if scale < self._finest:
+            return 1.0
         sds, prior, posterior = np.full(2, scale / SDS_PER_SCALE), np.zeros(1), np.zeros(1)
         of_detail = np.zeros(1)
         for factor, kernel, precision in self._surfaces:
