@@ -1,4 +1,4 @@
-"""The functions g in ``Y = g(Z)``, with the derivatives that the chain rule needs."""
+"""The inverse links g in ``Y = g(Z)``, with the derivatives that the chain rule needs."""
 
 from abc import ABC, abstractmethod
 

@@ -99,7 +99,7 @@ def response_model(study: Study, sample: Sample) -> tuple[Problem, Candidates]:
     terms = sorted([*problem.terms, *rates, *asked], key=lambda term: bool(term.hyperparameters))
     richest = richest_form(form, options.ranges, options.anisotropy) if is_free else None
     cell = max(study.frame.cell_size(study.grid)) * _has_detail(study)
-    return replace(problem, terms=tuple(terms), cell=cell), Candidates(
+    return replace(problem, terms=tuple(terms), detail_cell=cell), Candidates(
         tuple(optional), open_inputs, richest
     )
 

@@ -1,6 +1,6 @@
 """Fine-scale detail d(s): spatial variation that is finer than the sites can resolve.
 
-The main fit takes d for noise, which is all that it can be to sites far apart. But noise averages
+The main fit has no d: to sites far apart it is noise like any other. But noise averages
 to 0 over an area and d does not, so an average of the real surface is less certain than one of the
 smooth surface. Here d is a Matérn 3/2 field. Its variance v and range r are estimated after the
 main fit, from the residuals of the trend, which have the covariance
@@ -51,7 +51,7 @@ def with_detail(posterior: Posterior, fit: ModelFit, rng: np.random.Generator) -
     amount = family.detail_parameter
     # The square of an exponential sd has a Weibull law.
     default = stats.weibull_min(0.5, scale=_SD**2) if scatter is None else stats.uniform(0, 1)
-    priors = {amount: default, "range_detail": _range_prior(problem.data, problem.cell)}
+    priors = {amount: default, "range_detail": _range_prior(problem.data, problem.detail_cell)}
     priors |= {name: problem.priors[name] for name in priors if name in problem.priors}
     amounts, ranges = (
         _quantiles(priors[name], (np.arange(count) + 0.5) / count)
@@ -75,6 +75,7 @@ def _range_prior(data: Data, cell: float) -> Any:
     """Log-uniform from two cells of the map to two spacings of the sites, or of a pattern's points.
 
     A longer range would be resolved, and so belongs to w. A shorter one is noise on the map.
+    On a coarse map the lower limit is half a spacing, so that the interval is never empty.
     """
     if data.area is not None:
         spacing = max(np.sqrt(data.area.sum() / max(data.values.sum(), 1)), 2 * cell)

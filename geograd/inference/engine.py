@@ -33,7 +33,7 @@ def infer(problem: Problem, run: Run, candidates: Candidates | None = None) -> P
             draws, rng = _parameter_draws(fit, run), np.random.default_rng([run.seed, run.stream])
             sampler = mcmc.sample if run.method == "mcmc" else mixture_posterior
             posterior = replace(sampler(fit, draws, run, rng), decisions=decisions)
-            return with_detail(posterior, fit, rng) if problem.cell else posterior
+            return with_detail(posterior, fit, rng) if problem.detail_cell else posterior
     except np.linalg.LinAlgError as error:
         raise GeogradError(
             f"The model of {run.title} cannot be computed with these priors: {error}. Check that "

@@ -123,11 +123,11 @@ class Resolution:
         side = max(self._theta.kernel.parts[0].distance_at(0.05) / 2, self._data.finest_range)
         self._precision = precision_per_area(fit, side)
 
-    def misses(self, theta: Theta) -> bool:
+    def is_unresolved(self, theta: Theta) -> bool:
         """Whether that range is too short or too faint, where the fitted one is neither."""
-        return self._misses(theta) and not self._misses(self._theta)
+        return self._is_too_fine(theta) and not self._is_too_fine(self._theta)
 
-    def _misses(self, theta: Theta) -> bool:
+    def _is_too_fine(self, theta: Theta) -> bool:
         shortest = theta.kernel.parts[0]
         # Precision changes with a normal family's nugget, which a short range takes over.
         is_nugget = self._data.family.is_normal and not self._data.is_grouped

@@ -187,7 +187,7 @@ class Problem:
         By term, what the data say of its hyperparameters, which are then integrated out.
     samples_hyperparameters
         If so, they are among the `parameters` instead, as MCMC needs.
-    cell
+    detail_cell
         The side of a cell of the maps if the model has fine-scale detail, and else 0.
     """
 
@@ -199,7 +199,7 @@ class Problem:
     form: KernelForm = DEFAULT_FORM
     fitted_grids: Mapping[str, HyperparameterGrid] = field(default_factory=dict)
     samples_hyperparameters: bool = False
-    cell: float = 0.0
+    detail_cell: float = 0.0
 
     @cached_property
     def trend(self) -> Trend:

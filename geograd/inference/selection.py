@@ -4,16 +4,17 @@
     its threshold.
 
 - For a term, the Bayes factor integrates over its coefficients and hyperparameters.
-- For a further range or anisotropy, it is the rise in the maximised log likelihood, less an Occam
-  factor. A score test screens these first, since each needs a fit of its own.
-- A range that the data cannot resolve, and anisotropy too slight to see, are left out even so.
+- For a further range or anisotropy, it is the rise in the log likelihood at the posterior mode,
+  less an Occam factor. A score test screens these first, since each needs a fit of its own.
+- Two things are left out even so: anisotropy too slight to see, and a range that the data cannot
+  resolve, unless the kernel already has such a range.
 
 A varying effect and a further range can mimic each other, and the misfit of a curve looks like a
 short range. So the kernel is chosen, then the terms, and if a term is clear both are chosen again.
 Every verdict is recorded as a `Decision`, which is saved with the fit and shown in its report.
 """
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
@@ -38,6 +39,8 @@ _RANGE_OCCAM, _ANISOTROPY_OCCAM = 3.0, 4.0
 _SCREEN = -1.7
 """A change is fitted if the score test puts its log Bayes factor above this. The test is at a
 guessed range, and so can fall well short of the fit. Chance passes it about one time in ten."""
+_NOTED = 3.0
+"""A range that is left out as unresolved gets a note from this log Bayes factor, odds of 20."""
 _LEAST_RATIO = 1.15
 """Less anisotropy changes no map visibly, and a lattice's own rows and columns can mimic it."""
 
@@ -68,7 +71,7 @@ def select_model(
         fit = fit if other is fit else search.choose_terms(other)
     final = final_fit(fit)
     if final is not fit and final.problem.grids:
-        final = search.choose_terms(final, settled=True)
+        final = search.choose_terms(final, keep_terms=True)
     return final, tuple(search.decisions.values())
 
 
@@ -95,8 +98,8 @@ class _Search:
         self._least, self._candidates = least, candidates
         self.decisions: dict[str, Decision] = {}
 
-    def choose_terms(self, fit: ModelFit, settled: bool = False) -> ModelFit:
-        """With the terms that pass, or if `settled` the same terms, and their grids updated.
+    def choose_terms(self, fit: ModelFit, keep_terms: bool = False) -> ModelFit:
+        """With the terms that pass, or with `keep_terms` the same ones, and their grids updated.
 
         The field's parameters favour the model that they were fitted in. So after a change of
         model, the Bayes factors are found once more.
@@ -105,7 +108,12 @@ class _Search:
         for _ in range(2 if any(term.hyperparameters for term in terms) else 0):
             try:
                 with np.errstate(all="ignore"):
-                    grids = self._passing(TermLikelihood(fit, terms), fit if settled else None)
+                    likelihood = TermLikelihood(fit, terms)
+                    if keep_terms:
+                        # Twice over, so that the first terms are also found beside the last.
+                        grids = _in_turn(likelihood, [*fit.problem.fitted_grids] * 2, {})
+                    else:
+                        grids = self._passing(likelihood)
             except np.linalg.LinAlgError:
                 # Data with no noise and no field leave nothing to test, and need no further term.
                 if self._least.grids:
@@ -120,32 +128,26 @@ class _Search:
             fit = fit.with_terms_of(problem)
         return fit
 
-    def _passing(
-        self, likelihood: TermLikelihood, settled: ModelFit | None
-    ) -> dict[str, HyperparameterGrid]:
-        """Adds the likeliest term while one passes, then tests each again beside the others."""
-        asked = [grid.term.name for grid in self._least.grids]
-        optional = [term.name for term in self._candidates.terms]
-        inputs = self._candidates.open_inputs if settled is None else ()
-        addable = [term.name for term in self._candidates.terms if term.input in inputs]
-        kept: dict[str, HyperparameterGrid] = {}
-        for name in asked if settled is None else settled.problem.fitted_grids:
-            kept[name] = likelihood.grid(name, kept.values())
+    def _passing(self, likelihood: TermLikelihood) -> dict[str, HyperparameterGrid]:
+        """Adds the likeliest term while one passes, then drops the weakest while one fails."""
+        optional, inputs = self._candidates.terms, self._candidates.open_inputs
+        addable = [term.name for term in optional if term.input in inputs]
+        kept = _in_turn(likelihood, [grid.term.name for grid in self._least.grids], {})
         while left := [name for name in addable if name not in kept]:
-            grids = (likelihood.grid(name, kept.values()) for name in left)
-            best = max(grids, key=lambda grid: grid.log_bayes_factor)
-            if best.log_bayes_factor <= _TERM_THRESHOLD:
+            best = max((likelihood.grid(name, kept.values()) for name in left), key=_evidence)
+            if _evidence(best) <= _TERM_THRESHOLD:
                 break
             kept[best.term.name] = best
-        for name in dict.fromkeys([*kept, *optional]):
-            grid = likelihood.grid(name, kept.values())
-            if name in kept:
-                kept[name] = grid
-                if name in addable and grid.log_bayes_factor <= _TERM_THRESHOLD:
-                    del kept[name]
-            if settled is None:
-                reason = "Bayes factor" if name in addable else "options"
-                self.decisions[name] = Decision(name, name in kept, grid.log_bayes_factor, reason)
+        while True:
+            kept = _in_turn(likelihood, kept, kept)
+            weakest = min((kept[n] for n in addable if n in kept), key=_evidence, default=None)
+            if weakest is None or _evidence(weakest) > _TERM_THRESHOLD:
+                break
+            del kept[weakest.term.name]
+        for name in dict.fromkeys([*kept, *(term.name for term in optional)]):
+            grid = kept[name] if name in kept else likelihood.grid(name, kept.values())
+            reason = "Bayes factor" if name in addable else "options"
+            self.decisions[name] = Decision(name, name in kept, _evidence(grid), reason)
         return kept
 
     def add_to_kernel(self, fit: ModelFit) -> ModelFit:
@@ -171,7 +173,7 @@ class _Search:
             if verdict.kept:
                 return larger
         too_fine = [v for other, v in verdicts.items() if other.ranges > form.ranges]
-        if any(v.reason == "resolution" and v.log_bayes_factor > _RANGE_OCCAM for v in too_fine):
+        if any(v.reason == "resolution" and v.log_bayes_factor > _NOTED for v in too_fine):
             note(
                 "The data also vary in patches too small or too faint to map. Maps at a point "
                 "leave them out. To take them in, ask for more ranges (--ranges)."
@@ -180,32 +182,52 @@ class _Search:
 
     def _tried(self, fit: ModelFit, change: KernelChange) -> tuple[Decision, ModelFit]:
         part, occam = _difference(change.form, fit.problem.form)
-        expected = Decision(part, False, float(change.expected_rise) - occam, "score test")
+        expected = Decision(
+            part, False, max(float(change.expected_rise), 0.0) - occam, "score test"
+        )
         if expected.log_bayes_factor < _SCREEN:
             return expected, fit
-        misses = Resolution(fit).misses if change.form.ranges > fit.problem.form.ranges else None
-        if misses and misses(change.theta):
+        adds_range = change.form.ranges > fit.problem.form.ranges
+        is_unresolved = Resolution(fit).is_unresolved if adds_range else None
+        if is_unresolved and is_unresolved(change.theta):
             return expected._replace(reason="resolution"), fit
         try:
             larger = fit.with_kernel_of(
-                replace(fit.problem, form=change.form), change.start, misses
+                replace(fit.problem, form=change.form), change.start, is_unresolved
             )
         except np.linalg.LinAlgError:
             return expected._replace(reason="no convergence"), fit
         verdict = _compared(larger, fit)
-        if misses and misses(larger.theta):
+        if is_unresolved and is_unresolved(larger.theta):
             return verdict._replace(kept=False, reason="resolution"), fit
         return verdict, larger
 
     def remove_from_kernel(self, fit: ModelFit) -> ModelFit:
         """Removes any range or anisotropy that no longer passes, and that was not asked for."""
         for change in removals(fit, self._least.form):
-            smaller = fit.with_kernel_of(replace(fit.problem, form=change.form), change.start)
+            try:
+                smaller = fit.with_kernel_of(replace(fit.problem, form=change.form), change.start)
+            except np.linalg.LinAlgError:
+                continue  # With no fit to compare it with, the part keeps its earlier verdict.
             verdict = _compared(fit, smaller)
             self.decisions[verdict.part] = verdict
             if not verdict.kept:
                 return self.remove_from_kernel(smaller)
         return fit
+
+
+def _in_turn(
+    likelihood: TermLikelihood, names: Iterable[str], grids: Mapping[str, HyperparameterGrid]
+) -> dict[str, HyperparameterGrid]:
+    """`grids`, with that of each named term found in turn beside the others so far."""
+    grids = dict(grids)
+    for name in names:
+        grids[name] = likelihood.grid(name, grids.values())
+    return grids
+
+
+def _evidence(grid: HyperparameterGrid) -> float:
+    return grid.log_bayes_factor
 
 
 def _difference(larger: KernelForm, smaller: KernelForm) -> tuple[str, float]:

@@ -118,7 +118,7 @@ def first_fit(problem: Problem, advance: Advance) -> ModelFit:
 
 
 def refined(fit: ModelFit) -> ModelFit:
-    """The same fit, or one on a solver that follows more detail, if its lattice is too coarse."""
+    """The same fit, or one on a solver of higher resolution, if its lattice is too coarse."""
     if fit.model.lattice is None:
         return fit
     problem, data, advance = fit.problem, fit.problem.data, fit.density.advance
@@ -149,7 +149,7 @@ def final_fit(fit: ModelFit) -> ModelFit:
     count = len(data.sites)
     if not isinstance(fit.model, GaussianModel) or count <= DENSE_SITES or data.blocks is not None:
         return fit
-    # Sites much denser than the detail that they show are better summed up on a lattice.
+    # Sites much closer together than the range of the field are better summed up on a lattice.
     lattices, most = _Lattices(problem, advance), min(max(count // 2, min(2 * count, 5000)), 40_000)
     if (wanted := lattices.wanted_spacing(fit)) > lattices.spacing_for(most):
         on_lattice = lattices.refined(lattices.fit(wanted, fit.start), most)
@@ -239,7 +239,7 @@ class _Lattices:
         return find_mode(self._problem, latent_model(self._problem, solver), self._advance, start)
 
     def refined(self, fit: ModelFit, most: int) -> ModelFit:
-        """Finer lattices, of up to `most` nodes, until one follows the detail of the fit on it."""
+        """Finer lattices, of up to `most` nodes, until one resolves the field fitted on it."""
         finest = self.spacing_for(most)
         while self.is_too_coarse(fit, 0.85) and _spacing(fit).min() > 1.05 * finest:
             fit = self.fit(max(0.92 * self.wanted_spacing(fit), finest), fit.start)
