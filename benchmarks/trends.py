@@ -200,7 +200,7 @@ def tit(folder: Path) -> pd.DataFrame:
     """In metres a decade."""
     table = pd.read_csv(folder / "tit/crested_tit.csv.gz")
     squares = gpd.GeoDataFrame(table, geometry=gpd.points_from_xy(table.x, table.y))
-    options = {"covariate": "elevation", "adjust": ["forest"], "family": "poisson"}
+    options = {"covariate": "elevation", "family": "poisson"}
     return 10 * geograd.fit(squares, "territories", time="year", **options).shift()
 
 
@@ -211,7 +211,7 @@ def hubbard(folder: Path) -> pd.DataFrame:
         raster(folder / "hubbard/elevation.tif"),
     )
     shifts = {}
-    for bird in ("BTBW", "BLPW", "OVEN", "REVI", "BTNW", "BLBW"):
+    for bird in ("BTBW", "BLPW", "BTNW"):
         fit = dem.spgrad.fit(counts, bird, family="poisson", exposure="visits", time="year")
         shifts[bird] = 10 * fit.shift()
         print(bird, shifts[bird].round(1).to_dict("index"), flush=True)

@@ -100,6 +100,16 @@ def colorado():
     return stations.dropna(ignore_index=True), _raster("elevation", grid["z"].T, x, y, 4326)
 
 
+def colorado_years(month, first, last):
+    """A row for each station and year, with the month's mean daily minimum in °C. As `colorado`."""
+    objects = read("fields", "COmonthlyMet")
+    years, records = objects["CO.years"], objects["CO.tmin"][:, month - 1]
+    year, station = np.nonzero(np.isfinite(records) & ((years >= first) & (years <= last))[:, None])
+    places = gpd.points_from_xy(objects["CO.loc"].lon, objects["CO.loc"].lat, crs=4326)
+    columns = {"year": np.asarray(years)[year].astype(int), "tmin": records[year, station]}
+    return gpd.GeoDataFrame(columns, geometry=places[station])
+
+
 def meuse():
     """Topsoil samples from the flood plain of the Meuse, and the distance to the river.
 

@@ -91,6 +91,18 @@ def test_case_lapse(run):
 
 
 @pytest.mark.gallery
+def test_case_warming(run):
+    require_r_data()
+    variables = run("case-warming.png")
+    # A plain regression within stations.
+    table = variables["records"][["year", "tmin"]]
+    within = table - table.groupby(variables["records"].geometry.to_wkt()).transform("mean")
+    slope = 10 * (within.year @ within.tmin) / (within.year @ within.year)
+    assert variables["trend"]["median"] == pytest.approx(slope, abs=0.05)
+    assert variables["trend"]["lower"] > 0
+
+
+@pytest.mark.gallery
 def test_case_river(run):
     require_r_data()
     variables = run("case-river.png")

@@ -119,7 +119,7 @@ def _of_sites(analysis: Analysis, blocks: int | None) -> ModelCheck:
         spatial, plain = predictives(_by_blocks(problem, blocks, seed), held)
     scores = _scores({"spatial": spatial, "non-spatial": plain}, rng)
     residuals = special.ndtri(spatial.levels(rng))
-    comparison = _comparison(scores, bool(data.random), blocks)
+    comparison = _comparison(scores, bool(posterior.random), blocks)
     if response.years is not None and len(analysis.years) >= FEWEST_YEARS:
         unseen = data.family.predictive(data.family, response, *by_years(problem))
         scores = pd.concat([scores, _scores({"years held out": unseen}, rng)])

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from geograd.common.aliases import Array
-from geograd.common.errors import GeogradError, note
+from geograd.common.errors import GeogradError, note, warn
 from geograd.common.threads import serial_blas
 from geograd.derived.curves import CurveDraws, turning_points, usual_draws
 from geograd.derived.sampled import supported_cells
@@ -117,6 +117,11 @@ def shift_table(analysis: Analysis, level: Any = 0.95) -> pd.DataFrame:
     if not analysis.has_time or analysis.covariate is None:
         lacking = "a covariate" if analysis.has_time else "time= (--time)"
         raise GeogradError(f"A shift is along a covariate, over the years. Fit with {lacking}.")
+    if "beta1_t" not in analysis.trend:
+        warn(
+            "The trend was fitted along the covariate, and not along this predictor, so these "
+            "shifts may be too small and too sure. Fit again with the predictor as the covariate."
+        )
     draws = shifts_of(analysis).draws
     if "optimum" not in draws:
         note("The curve is highest at an end of the sampled range, so it has no optimum to shift.")
