@@ -126,7 +126,7 @@ def _of_sites(analysis: Analysis, blocks: int | None) -> ModelCheck:
         of_years, remark = of_the_years(response.years, special.ndtri(unseen.levels(rng)))
         faults, comparison = faults + of_years, f"{comparison} {remark}"
     if analysis.metadata.family_choice is None and "family=" in "".join(advice_of(faults)):
-        remarks.insert(0, 'Or let family="auto" (--family auto) pick the one that predicts best.')
+        remarks.insert(0, 'Or let family="auto" pick the one that predicts best.')
     far = outliers.rows
     return ModelCheck(
         scheme,
