@@ -126,6 +126,10 @@ class Family(ABC):
         """
         return None
 
+    def noise_on_link_scale(self, parameters: Mapping[str, Any]) -> Any:
+        """The variance of any normal noise e such that a value's mean is ``E g(Z + e)``, not Y."""
+        return 0.0
+
     def with_scatter(self, parameters: Values, variance: float) -> Values:
         """The parameters that give this `scatter`."""
         return parameters

@@ -30,6 +30,10 @@ class Link(ABC):
     def second_derivative(self, z: Array) -> Array:
         """g''(z)."""
 
+    def averaged(self, variance: Array) -> tuple[Array | float, Array | float]:
+        """The factor a and shift b with ``g(a z + b) = E g(z + e)``, for e ~ N(0, variance)."""
+        return 1.0, 0.0
+
     def units(self, response_units: str) -> str:
         """The units of Z."""
         return f"{self.label}({response_units})" if self.label else response_units
@@ -60,6 +64,9 @@ class Log(Link):
     def linked(self, response: Array) -> Array:
         return np.log(response)
 
+    def averaged(self, variance: Array) -> tuple[Array | float, Array | float]:
+        return 1.0, variance / 2
+
 
 class NormalQuantile(Link):
     """The probit link: Y is the chance that a standard normal falls below Z."""
@@ -77,6 +84,9 @@ class NormalQuantile(Link):
 
     def second_derivative(self, z: Array) -> Array:
         return -z * self.derivative(z)
+
+    def averaged(self, variance: Array) -> tuple[Array | float, Array | float]:
+        return 1 / np.sqrt(1 + variance), 0.0
 
     def units(self, response_units: str) -> str:
         return self.label

@@ -1,7 +1,7 @@
 """Positive measurements whose logarithm is normal about Z, so that ``exp(Z)`` is their median."""
 
 from collections.abc import Mapping
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy import special
@@ -66,6 +66,9 @@ class Lognormal(Gaussian):
             if column.values.min() < 0
             else HOLD_ZEROS.sentence,
         )
+
+    def noise_on_link_scale(self, parameters: Mapping[str, Any]) -> Any:
+        return parameters["tau2"]
 
     def working(self, values: Array) -> Array:
         return np.log(values)

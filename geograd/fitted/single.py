@@ -14,7 +14,7 @@ import xarray as xr
 
 from geograd.checks import validation
 from geograd.common.aliases import PathLike
-from geograd.derived import change, curves, importance, layers, wombling
+from geograd.derived import aggregation, change, curves, importance, layers, wombling
 from geograd.fitted.validation import Validation
 from geograd.fitting import parameters
 from geograd.fitting.analysis import Analysis
@@ -182,6 +182,40 @@ class Fit:
         request = Request.checked(self._analysis, None, link=link, level=level, scale=scale)
         piece = None if segment_length is None else positive("segment_length", segment_length)
         return wombling.womble(self._analysis.at_time(time), request, lines, piece)
+
+    def aggregate(
+        self,
+        polygons: gpd.GeoDataFrame | gpd.GeoSeries,
+        *,
+        threshold: float | None = None,
+        level: float = 0.95,
+        per: str = "m2",
+    ) -> gpd.GeoDataFrame:
+        """The mean and the total of the expected response in each polygon.
+
+        Parameters
+        ----------
+        polygons : GeoDataFrame or GeoSeries
+            In any CRS. They may overlap. Each is taken over its part that is on the map.
+        threshold : float, optional
+            Adds `share_above`: the share of the area where the expected response is above this.
+        level : float
+            The probability that each interval holds.
+        per : {"m2", "ha", "km2"}
+            The area that the response is a density per: "ha" for tonnes per hectare. A point
+            pattern's total is always a count, and its mean, effect and threshold are per this area.
+
+        Returns
+        -------
+        GeoDataFrame
+            The polygons, row for row, with ``"area"`` (mapped, in m²) and `supported` (its share).
+            Then come `response_mean`, `response_total` and, with a covariate, `effect_mean`: each a
+            median with `_lower` and `_upper`, from draws that are joint over the polygon. They
+            average the expected value, so over lognormal noise and random intercepts too.
+            ``attrs["mean_units"]`` and ``attrs["total_units"]`` state the units.
+        """
+        request = Request.checked(self._analysis, None, level=level)
+        return aggregation.aggregate(self._analysis, request, polygons, threshold, per)
 
     def curve(
         self,

@@ -93,7 +93,8 @@ class Places:
         used = np.flatnonzero(np.bincount(weights.indices, minlength=shape.prod()))
         nodes = (np.column_stack(np.divmod(used, shape[1])) + first) * (last / steps)
         at_nodes = function(_located(self.frame, self.grid, nodes))
-        table = np.zeros((shape.prod(), at_nodes[0].size))
+        table = np.zeros((shape.prod(), at_nodes[0].size), np.result_type(at_nodes, np.float32))
+        weights = weights.astype(table.dtype, copy=False)
         table[used] = at_nodes.reshape(len(used), -1)
         return lambda rows: (weights[rows] @ table).reshape(-1, *at_nodes.shape[1:])
 

@@ -11,6 +11,10 @@ FOOT, SURVEY_FOOT = 0.3048, 1200 / 3937
 SDS_PER_SCALE = math.sqrt(8 * math.log(2))
 """A Gaussian's width at half its height, which is what a `scale` gives, in sds."""
 
+AREAS = {"m2": 1.0, "ha": 1e4, "km2": 1e6}
+"""In square metres."""
+AREA_SYMBOLS = {"m2": "m²", "ha": "ha", "km2": "km²"}
+
 _PREFIXES = {"": 1.0, "kilo": 1e3, "deci": 0.1, "centi": 0.01, "milli": 1e-3}
 _SHORT = {"m": 1.0, "km": 1e3, "dm": 0.1, "cm": 0.01, "mm": 1e-3, "mi": 1609.344, "mile": 1609.344}
 _FEET = ("ft", "foot", "internationalfoot", "intlfoot")

@@ -15,7 +15,7 @@ Everything takes one path, which `evaluator.Evaluator` runs for a `request.Reque
    intervals are quantiles (`geograd.quantities.summaries`).
 
 A line or a polygon is a weighted sum over places. Its interval is the quantiles of that sum in
-joint draws (`weighted_sums`).
+joint draws (`weighted_sums`). Polygons of many cells take a fast path (`cell_draws`).
 
 Where a quantity is exactly normal, the evaluator takes a closed form in place of steps 2 and 3.
 Tests hold each closed form to the draws. The response curve needs Z alone, at thousands of places,

@@ -45,7 +45,7 @@ class PointMoments:
         members, normals = variates
         factors: Array = np.ascontiguousarray(self._factors(run), dtype)
         loadings, components = np.hstack(list(self.loadings))[:, members], len(factors)
-        trend = _trend(self.design[run], self.ensemble[members], dtype)
+        trend = trend_draws(self.design[run], self.ensemble[members], dtype)
         if normals.ndim == 2:
             basis: Array = np.stack(
                 np.hsplit(np.vstack([loadings, normals]), components), dtype=dtype
@@ -100,7 +100,7 @@ class PointMoments:
         return table[:, :3].T, table[:, 3:].T
 
 
-def _trend(design: Array, ensemble: Array, dtype: type) -> Callable[[slice], Array]:
+def trend_draws(design: Array, ensemble: Array, dtype: type) -> Callable[[slice], Array]:
     """Rows of ``design @ ensemble.T``. Terms can nearly cancel, so both are centred first."""
     typical, centre = ensemble.mean(axis=0), design.mean(axis=0)
     level: Array = (design @ typical).astype(dtype)[:, None]

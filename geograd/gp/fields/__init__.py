@@ -5,6 +5,7 @@
 - `stencil`: its moments from a raster, by `universal_kriging` from `boxes` of cells.
 - `roughness`: a raster's local factor on those variances.
 - `joint`: draws of the errors that are joint across places.
+- `sample_paths`: draws that are joint over a whole map, from the unconditional `convolution`.
 - `spectrum`: the variances of Gaussian-weighted averages.
 - `realisations`: unconditional simulation, with the true gradient.
 

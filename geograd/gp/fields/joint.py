@@ -105,7 +105,8 @@ def joint_values(field: Field, xy: Array, rng: np.random.Generator) -> Array:
     components, _, each = field.loadings.shape
     pairs = components * each // 2
     if field.lattice is not None:
-        table, errors = field.moments(xy), _lattice_errors(field, xy, pairs, rng)
+        lattice = LatticeErrors(field)
+        table, errors = field.moments(xy), lattice.interpolated(lattice.draws(pairs, rng), xy)
     else:
         table, errors = _kriged_errors(field, xy, pairs, rng)
     mean = moments.means(table)[:, :, 0].transpose(1, 0, 2) @ field.loadings
@@ -115,17 +116,39 @@ def joint_values(field: Field, xy: Array, rng: np.random.Generator) -> Array:
     return mean.transpose(1, 0, 2).reshape(len(xy), -1) + ratio * errors
 
 
-def _lattice_errors(field: Field, xy: Array, count: int, rng: np.random.Generator) -> Array:
-    """Exact draws at the nodes, from the banded posterior, interpolated to (places, count)."""
-    lattice, central = field.lattice, field.central
-    assert lattice is not None
-    solver = BandedSolver(lattice.nodes, lattice)
-    process = solver.condition(field.kernels[central], 1 / field.noise[central])
-    spread = interpolator(lattice.index(xy), lattice.shape, 3)
-    # A few at a time, since a lattice may have a quarter of a million nodes.
-    sizes = [len(part) for part in np.array_split(np.arange(count), 1 + solver.size // 30_000)]
-    whites = (rng.standard_normal((size, solver.size)) for size in sizes)
-    return np.hstack([spread @ solver.unstacked(process.apply_root(white)).T for white in whites])
+class LatticeErrors:
+    """The banded posterior of a field on a lattice, in its central component."""
+
+    def __init__(self, field: Field) -> None:
+        assert field.lattice is not None
+        self._lattice, self._precision = field.lattice, 1 / field.noise[field.central]
+        self._solver = BandedSolver(field.lattice.nodes, field.lattice)
+        self._process = self._solver.condition(field.kernels[field.central], self._precision)
+
+    def draws(self, count: int, rng: np.random.Generator, dtype: type = float) -> Array:
+        """Exact draws of the errors at the nodes: (nodes, count)."""
+        result: Array = np.empty((self._lattice.size, count), dtype)
+        for columns in self._batches(count):
+            white = rng.standard_normal((len(columns), self._solver.size))
+            result[:, columns] = self._solver.unstacked(self._process.apply_root(white)).T
+        return result
+
+    def kriged(self, data: Array) -> Array:
+        """The posterior mean at the nodes, for each column of other data there."""
+        result = np.empty_like(data)
+        for columns in self._batches(data.shape[1]):
+            mean = self._process.solve(np.ascontiguousarray(data[:, columns].T * self._precision))
+            result[:, columns] = self._solver.unstacked(mean).T
+        return result
+
+    def interpolated(self, at_nodes: Array, xy: Array) -> Array:
+        """As the likelihood takes values between the nodes."""
+        weights = interpolator(self._lattice.index(xy), self._lattice.shape, 3)
+        return weights.astype(at_nodes.dtype, copy=False) @ at_nodes
+
+    def _batches(self, count: int) -> list[Array]:
+        """A few columns at a time, since a lattice may have a quarter of a million nodes."""
+        return np.array_split(np.arange(count), 1 + count * self._solver.size // 4_000_000)
 
 
 def _kriged_errors(
