@@ -89,7 +89,8 @@ class CellDraws:
         self._tile = self._fine and self._fine.at(square * sides[::-1])
         noise = np.ravel(family.noise_on_link_scale(posterior.parameters))
         chosen = np.random.default_rng(seed).permutation(self.count) * len(noise) // self.count
-        self._added: Array = noise[chosen].astype(np.float32)
+        added = noise[chosen] + posterior.intercept_variance[self._members]
+        self._added: Array = added.astype(np.float32)
 
     def over(self, places: Places) -> Iterator[tuple[slice, Expected]]:
         """Runs of some valid cells of the grid, each with its draws."""
