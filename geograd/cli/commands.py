@@ -97,6 +97,7 @@ def _run(job: str, given: dict[str, Any]) -> None:
 @section("Model", *_MODEL)
 @section("Maps", *_MAPS)
 @section("Boundaries, zones and checks", *_QUESTIONS)
+@section("Means and totals for areas", "--aggregate", "--per", "--threshold")
 @section("Words and shading", *_WORDS)
 @section("Running", *_RUNNING)
 def analyze(**given: Any) -> None:
@@ -117,6 +118,7 @@ def analyze(**given: Any) -> None:
 @section("Results", *_RESULTS)
 @section("Maps", *_MAPS)
 @section("Boundaries, zones and checks", *_QUESTIONS)
+@section("Means and totals for areas", "--aggregate", "--per", "--threshold")
 @section("Words and shading", *_WORDS)
 @section("Reading files", "--raster", *_RASTER, "--crs")
 @section("Running", *_RUNNING)

@@ -19,6 +19,8 @@ _NEEDS = {
     "covariate_y": "covariate_points",
     "womble_layer": "womble",
     "segment_length": "womble",
+    "per": "aggregate",
+    "threshold": "aggregate",
 }
 
 

@@ -259,6 +259,13 @@ _OPTIONS = {
     "--womble": _takes("FILE", "Lines or polygon outlines to test as boundaries."),
     "--womble-layer": _takes("NAME", "The layer of that file."),
     "--segment-length": _takes("METRES", "Test the lines in pieces this long.", type=_POSITIVE),
+    "--aggregate": _takes("FILE[:LAYER]", "Polygons for which to give the mean and the total."),
+    "--per": _takes(
+        None,
+        "The area that the response is an amount per. It puts the totals in the report.",
+        type=click.Choice(["m2", "ha", "km2"], case_sensitive=False),
+    ),
+    "--threshold": _takes("VALUE", "Add the share of each polygon that is above this.", type=float),
     "--fdr": _takes("SHARE", "False-discovery rate of the zones.", default=0.05, type=_SHARE),
     "--validation-blocks": _takes(
         "N",

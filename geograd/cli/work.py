@@ -12,6 +12,7 @@ import xarray as xr
 
 from geograd import fitted
 from geograd.cli import inputs
+from geograd.cli.aggregates import aggregated, polygon_files, read_areas
 from geograd.cli.disk_space import require_room
 from geograd.cli.ending import Ending
 from geograd.cli.layers import Allowances, Rasters
@@ -28,6 +29,7 @@ from geograd.fitting.analysis import Analysis
 from geograd.fitting.arguments import FitArguments, GridCheck
 from geograd.fitting.metadata import WORDS, Metadata
 from geograd.fitting.options import positive
+from geograd.geo.crs import require_same_crs_presence
 from geograd.geo.frame import Frame
 from geograd.geo.grid import Grid, grid_of
 from geograd.geo.labels import labels_of
@@ -64,6 +66,7 @@ _MODEL = (
 def analyze(given: SimpleNamespace) -> Ending:
     inputs.check_together(given)
     paths = _named(given, "points", "raster", "window", "covariate_points", "womble", "like")
+    paths += polygon_files(given)
     check_folder(given.output, given.overwrite, paths)
     priors = parse_priors(given.prior)
     has_covariate = given.raster is not None or given.covariate is not None
@@ -80,7 +83,7 @@ def analyze(given: SimpleNamespace) -> Ending:
             paths += further
             check_folder(given.output, given.overwrite, paths)
         rasters = Rasters(given, [*allowances.raster_names, *predictors.files])
-        lines, like = inputs.lines(given), rasters.like()
+        lines, areas, like = inputs.lines(given), read_areas(given), rasters.like()
         model = dict(
             covariate=rasters.main() if given.raster else measured,
             window=inputs.window(given),
@@ -95,25 +98,26 @@ def analyze(given: SimpleNamespace) -> Ending:
     bands = _bands(quantities, _group_count(points, given))
     if like is not None:
         require_room(given.output, bands, grid_of(like).size)
-    check = _grid_check(given.output, bands if like is None else 0, asked["scale"])
+    placed = {} if areas is None else {"polygons to aggregate": areas.crs}
+    check = _grid_check(given.output, bands if like is None else 0, asked["scale"], placed)
     with cluster(given.scheduler):
         fit = _fit(FitArguments(points, given.response, **model, check_grid=check), given)
-        return _publish(fit, given, asked | {"like": like}, lines, paths)
+        return _publish(fit, given, asked | {"like": like}, lines, areas, paths)
 
 
 def remap(given: SimpleNamespace) -> Ending:
     inputs.check_needs(given)
     saved = _saved_fit(Path(given.fit).expanduser())
-    paths = [str(saved), *_named(given, "raster", "womble", "like")]
+    paths = [str(saved), *_named(given, "raster", "womble", "like"), *polygon_files(given)]
     check_folder(given.output, given.overwrite, paths)
     asked, rasters = _map_options(given), Rasters(given)
     with recording() as notes:
-        lines, like = inputs.lines(given), rasters.like()
+        lines, areas, like = inputs.lines(given), read_areas(given), rasters.like()
         fit = fitted.load(saved, covariate=rasters.main() if given.raster else None)
     if given.scheduler and not (given.like or given.raster):
         raise GeogradError("--scheduler shares out the chunks of a raster. Give one with --like.")
     with cluster(given.scheduler):
-        ending = _publish(fit, given, asked | {"like": like}, lines, paths)
+        ending = _publish(fit, given, asked | {"like": like}, lines, areas, paths)
     return replace(ending, notes=[*notes, *ending.notes])
 
 
@@ -195,11 +199,14 @@ def _quantities_and_scale(given: SimpleNamespace) -> tuple[list[str] | None, flo
     return quantities, scale
 
 
-def _grid_check(folder: Path, bands: int, scale: float | str | None) -> GridCheck:
-    """Refuses, before any fitting, maps that the disk cannot take or too wide a scale."""
+def _grid_check(
+    folder: Path, bands: int, scale: float | str | None, crs_of: dict[str, Any] | None = None
+) -> GridCheck:
+    """Refuses, before any fitting, maps too large for the disk, too wide a scale, or a lost CRS."""
 
     def check(frame: Frame, grid: Grid) -> None:
         require_room(folder, bands, grid.size)
+        require_same_crs_presence({**(crs_of or {}), "inputs of the fit": frame.crs})
         if not is_auto(scale):  # A width is judged by the ground alone, with no surfaces.
             checked_scale(
                 Analysis(frame, grid, None, None, {}, None, Metadata("", "", 0, ""), ()), scale
@@ -231,6 +238,7 @@ def _publish(
     given: SimpleNamespace,
     asked: dict[str, Any],
     lines: gpd.GeoDataFrame | None,
+    areas: gpd.GeoDataFrame | None,
     paths: list[str],
 ) -> Ending:
     """Map a fit, answer the further questions, and write the folder."""
@@ -243,6 +251,7 @@ def _publish(
         given,
         fit=fitted.unwrapped(fit),
         boundaries=boundaries,
+        aggregates=None if areas is None else aggregated(fit, areas, given),
         fdr=given.fdr,
         validation=fit.validate(blocks) if blocks else None,
         inputs=paths,

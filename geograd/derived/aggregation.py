@@ -3,7 +3,7 @@
 import re
 from collections.abc import Mapping
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import geopandas as gpd
 import numpy as np
@@ -24,6 +24,18 @@ _SHOWN = 5
 _SLIVER = 1e-3
 """A polygon may lose this share to the edge of the map unremarked, as by being reprojected."""
 _DENSITY = re.compile(r"(?:/|\bper )\s*(m|km|ha|hectare)([2²]?)(?!\w)")
+
+
+class Aggregates(NamedTuple):
+    """For a results folder: the rows of `aggregate` for every group, its `attrs` and its warnings.
+
+    `has_unit` is whether the user said what area the response is per.
+    """
+
+    table: gpd.GeoDataFrame
+    attrs: Mapping[Any, Any]
+    has_unit: bool
+    notes: list[str]
 
 
 def check_options(threshold: Any, per: Any) -> None:
@@ -74,13 +86,13 @@ def aggregate(
     _warn_of_units(analysis, per)
     result = layer.rename(columns={name: f"{name}_in_input" for name in added}).assign(**added)
     attrs = request.attrs(analysis)
-    result.attrs = {**attrs, "per": per, **units_of(attrs, analysis.family.is_pattern, per)}
+    result.attrs = {**attrs, "per": per, **_units(attrs, analysis.family.is_pattern, per)}
     if threshold is not None:
         result.attrs["threshold"] = float(threshold)
     return result
 
 
-def units_of(attrs: Mapping[str, Any], is_pattern: bool, per: str) -> dict[str, str]:
+def _units(attrs: Mapping[str, Any], is_pattern: bool, per: str) -> dict[str, str]:
     """The attributes that state the units of the areas, means and totals."""
     in_metres = attrs["distance_unit"] == "m"
     area = AREA_SYMBOLS[per] if in_metres or per != "m2" else "square map unit"

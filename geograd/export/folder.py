@@ -16,6 +16,7 @@ from geograd.common.errors import GeogradError
 from geograd.common.escaping import write_csv
 from geograd.common.progress import task
 from geograd.common.threads import behind
+from geograd.derived.aggregation import Aggregates
 from geograd.derived.drivers import drivers_of
 from geograd.derived.groups import (
     Fitted,
@@ -45,6 +46,7 @@ from geograd.store.fits import write_fit
 
 PROJECT = "project.qgz"
 
+_AGGREGATES = "aggregates.csv"
 _ALWAYS = (PROJECT, VECTORS, MANIFEST, "overview.png")
 _WITH_FIT = ("summary.csv", "report.html", "fit.nc", "forest.png")
 
@@ -91,13 +93,14 @@ def write_folder(
     wording: Wording | None = None,
     broad: bool = True,
     compression: str = "deflate",
+    aggregates: Aggregates | None = None,
 ) -> Written:
     """Write everything at once or nothing at all, computing lazy maps a single time.
 
     With a `fit` and maps at a point, the main maps are added at a `broad` scale too.
     """
     path = _folder_path(folder)
-    contents = Contents(fit, boundaries, fdr, validation, wording or Wording(), command)
+    contents = Contents(fit, boundaries, fdr, validation, wording or Wording(), command, aggregates)
     contents.require_belonging(maps)
     sources = [
         *inputs,
@@ -112,6 +115,7 @@ def write_folder(
             RasterSet(complete, list(map(str, maps.data_vars)), fit, stage, record, compression)
         ]
         planned = [*_ALWAYS, *(_WITH_FIT if fit is not None else ()), *rasters[0].files]
+        planned += [_AGGREGATES] * (aggregates is not None)
         replaceable(path, planned, overwrite, sources)
         averaged = broad_maps(complete, fit) if broad else None
         if averaged is not None:
@@ -175,6 +179,9 @@ def _write_contents(
 
 def _write_fit(folder: Path, results: Results, figures: Figures, record: dict[str, str]) -> None:
     write_csv(results.table, folder / "summary.csv", record)
+    if results.aggregates is not None:
+        table = results.aggregates.table
+        write_csv(table.drop(columns=table.geometry.name), folder / _AGGREGATES, record)
     (folder / "report.html").write_text(report_html(results, figures), "utf-8")
     if results.importance is not None:
         write_csv(results.importance, folder / "importance.csv", record)

@@ -19,7 +19,7 @@ HILLSHADE, RESIDUALS = "hillshade", "residuals"
 # Enough for the relief to show through, while the colours can still be matched to the legend.
 _MAP_OPACITY = 0.75
 _FIRST_SHOWN = ("sensitivity", "response_slope", "covariate_slope")
-_VECTORS_SHOWN = ("outliers", "points", "dropped_points", "boundaries", "window")
+_VECTORS_SHOWN = ("outliers", "points", "dropped_points", "boundaries", "aggregates", "window")
 
 Entries = list[Layer | Branch]
 

@@ -100,6 +100,8 @@ def _contents(
             title = f"Clear zones{scale} ({number(100 * preview.fdr)}% false-discovery rate)"
             zones = {group: preview.zones_of(group) for group in preview.zone_cells}
             yield BROAD_ZONES if preview is results.broad else "zones", title, zones, _zone_style
+    if results.aggregates is not None:
+        yield "aggregates", "Means and totals", {None: results.aggregates.table}, _aggregate_style
     windows = [window_layer(fit) for fit in fits.values() if fit.window is not None]
     if windows:
         distinct = gpd.GeoDataFrame(geometry=pd.concat(windows, ignore_index=True))
@@ -186,6 +188,10 @@ def _velocity_arrow(_: gpd.GeoDataFrame) -> Element:
 
 def _window_style(_: gpd.GeoDataFrame) -> Element:
     return styles.single(styles.outline("#222222", 0.4))
+
+
+def _aggregate_style(_: gpd.GeoDataFrame) -> Element:
+    return styles.single(styles.outline("#6a3d9a", 0.5))
 
 
 def _zone_style(_: gpd.GeoDataFrame) -> Element:

@@ -86,6 +86,13 @@ _FIT_MAPS: list[Input] = [
     OtherRaster("LIKE", "Put the maps on this raster's grid"),
     Features("WOMBLE", "Lines or outlines to test as boundaries", None, compat.LINES_OR_POLYGONS),
     Number("SEGMENT_LENGTH", "Test them in pieces this long, in metres"),
+    Features("AGGREGATE", "Polygons to give means and totals for", None, (compat.POLYGONS,)),
+    Choice(
+        "PER",
+        "For totals, the response is an amount per",
+        choices={"Not said": "", "Square metre": "m2", "Hectare": "ha", "Square kilometre": "km2"},
+    ),
+    Text("THRESHOLD", "Give the share of each polygon above this value"),
     Number("FDR", "False-discovery rate of the zones", default=0.05, most=1),
     Number("VALIDATION_BLOCKS", "Check the model in about this many blocks", whole=True),
     Text("RESPONSE_NAME", "What to call the response"),

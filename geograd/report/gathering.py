@@ -10,6 +10,7 @@ from geograd.checks.groups import validate_groups
 from geograd.checks.outcome import ModelCheck
 from geograd.checks.validation import validate
 from geograd.common.errors import GeogradError, warn
+from geograd.derived.aggregation import Aggregates
 from geograd.derived.drivers import drivers_of
 from geograd.derived.groups import Fitted, Groups
 from geograd.plots.presentation import fit_attrs, presented, shown_like, zone_inputs
@@ -42,6 +43,7 @@ class Contents:
     validation: Checks | None = None
     wording: Wording = field(default_factory=Wording)
     command: str | None = None
+    aggregates: Aggregates | None = None
 
     def require_belonging(self, maps: xr.Dataset) -> None:
         """Refuse parts that do not belong in one set of results."""
@@ -89,6 +91,7 @@ class Contents:
             checks,
             self.command,
             hillshade=self.wording.hillshade,
+            aggregates=self.aggregates,
         )
         if broad is not None:
             averaged = shown_like(self._preview(broad, sinks[1]), preview)

@@ -28,6 +28,7 @@ from geograd.plots.preview import check_fdr, map_names, north_up
 from geograd.plots.units import DENSITY, is_density, mean_density, surface_unit, with_area_unit
 from geograd.plots.wording import Shading, Wording
 from geograd.report import tables
+from geograd.report.aggregates import aggregate_section
 from geograd.report.broad import broad_maps
 from geograd.report.explorer import explorer
 from geograd.report.figures import Figures, draw_figures
@@ -105,6 +106,7 @@ def report_html(results: Results, figures: Figures) -> str:
         zones=tables.zones(results),
         boundary_findings=[] if boundaries is None else boundary_passages(boundaries, attrs),
         boundaries=None if boundaries is None else tables.boundaries(boundaries, attrs),
+        aggregates=results.aggregates and aggregate_section(results.aggregates, attrs),
         validation=validation,
         scores=None if validation is None else tables.scores(validation.scores),
         notes=_notes(results),

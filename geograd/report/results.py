@@ -8,6 +8,7 @@ import geopandas as gpd
 import pandas as pd
 
 from geograd.checks.outcome import ModelCheck
+from geograd.derived.aggregation import Aggregates
 from geograd.derived.drivers import Drivers
 from geograd.derived.groups import Fitted, Groups, members, table_of
 from geograd.derived.shape import Shape, shape_of
@@ -35,6 +36,7 @@ class Results:
     command: str | None = None
     broad: Preview | None = None
     hillshade: Shading = "auto"
+    aggregates: Aggregates | None = None
     drivers: dict[Group, Drivers] = field(default_factory=dict, kw_only=True)
     leaders: dict[Group, Leaders] = field(default_factory=dict, kw_only=True)
     """Both are of fits with several predictors, at the scale of `lead`, or else "auto"."""

@@ -303,3 +303,13 @@ def test_neighbours_on_the_map_raise_no_warning_and_voids_and_far_ground_do(poin
 def test_bad_input_is_refused(fit, polygons, options, words):
     with pytest.raises(geograd.GeogradError, match=words):
         fit.aggregate(polygons, **options)
+
+
+def test_a_mean_count_is_over_the_random_intercepts():
+    points = scattered(60).assign(response=np.arange(60) % 5, site=np.arange(60) % 6)
+    priors = ON_RASTER | {"beta0": 0.0, "sigma2_y": 1e-6, "phi_y": 1.0, "sigma2[site]": 0.6}
+    options = {"family": "poisson", "random": "site", "priors": priors}
+    table = geograd.fit(points, "response", covariate=raster(), **options).aggregate(WINDOW)
+    assert table.response_mean[0] == pytest.approx(
+        np.exp(raster().values / 2 + 0.3).mean(), rel=0.01
+    )

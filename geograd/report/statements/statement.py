@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 EFFECT, PATTERN, MAP, CHECK = "The effect", "The pattern", "The map", "Model check"
 
-_KEYWORD = re.compile(r'\b(family|effect|method)="(\w+)"(?! \(--)')
+_KEYWORD = re.compile(r'\b(family|effect|method|per)="(\w+)"(?! \(--)')
 
 
 class Statement(NamedTuple):
