@@ -87,7 +87,7 @@ def speed() -> pd.DataFrame:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--repeats", type=int, default=4)
+    parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--only", choices=["errors", "speed"])
     given = parser.parse_args()
     warnings.simplefilter("ignore", geograd.GeogradWarning)

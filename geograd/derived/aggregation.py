@@ -77,9 +77,10 @@ def aggregate(
     if "effect_mean" in means:
         found["effect_mean"] = scale * means["effect_mean"]
     if "share_above" in means:
-        found["share_above"] = means["share_above"].clip(0, 1)
+        # The draws are summed in single precision, which would leave a whole just short of 1.
+        found["share_above"] = means["share_above"].round(6).clip(0, 1)
 
-    added = {"area": sums.area, "supported": (sums.supported / area).clip(0, 1)}
+    added = {"area": sums.area, "supported": (sums.supported / area).round(12)}
     for name, limits in found.items():
         added |= dict(zip(variables(name), limits, strict=True))
     _warn_of_polygons(analysis, layer, shapes, added)

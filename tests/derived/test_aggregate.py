@@ -313,3 +313,19 @@ def test_a_mean_count_is_over_the_random_intercepts():
     assert table.response_mean[0] == pytest.approx(
         np.exp(raster().values / 2 + 0.3).mean(), rel=0.01
     )
+
+
+def test_a_curved_and_varying_effect_matches_joint_draws_at_every_cell():
+    points = scattered(30).assign(response=lambda table: np.round(np.exp(table.response)))
+    priors = {name: value for name, value in ON_RASTER.items() if name != "beta1"}
+    priors |= {"sigma2_y": 1.0, "phi_y": 1.0}
+    fit = geograd.fit(points, "response", covariate=raster(), priors=priors, effect="both")
+    cells, table = plain.centres(raster()), fit.aggregate(SHAPES[1])
+    draws = fit.sample(plain.layer(cells[shapely.contains_xy(SHAPES[1], *cells.T)]), 1024)
+    for name in ("response", "effect"):
+        means = draws[name].mean("point").values
+        expected = np.quantile(means, [0.5, 0.025, 0.975])
+        # Each side has its own Monte Carlo error, of 0.08 sd for a normal and more in a long tail.
+        np.testing.assert_allclose(
+            limits(table, f"{name}_mean")[:, 0], expected, atol=0.4 * means.std()
+        )

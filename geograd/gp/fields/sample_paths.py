@@ -23,6 +23,8 @@ from geograd.gp.numerics import moments
 
 _FOLLOWED = 0.7
 """Cubic interpolation follows a squared exponential whose width is this many of its steps."""
+_SAMPLED = 0.3
+"""Down to this width, in steps, its values at nodes tell more of its average than they alias."""
 
 
 def paired_members(field: Field, pairs: int) -> Array:
@@ -59,7 +61,7 @@ class SamplePaths:
             self._lattice = lattice = LatticeErrors(field)
             self._at_nodes = lattice.draws(pairs, rng, np.float32)
             if wide:
-                seen = wide.between(_FOLLOWED * min(field.lattice.spacing)).at(field.lattice.nodes)
+                seen = wide.between(_SAMPLED * min(field.lattice.spacing)).at(field.lattice.nodes)
                 self._at_nodes = np.hstack([self._at_nodes, -lattice.kriged(seen)])
             return
         sites, noise = field.sites[field.informative], field.noise[field.central, field.informative]
