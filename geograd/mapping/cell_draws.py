@@ -131,8 +131,9 @@ class CellDraws:
         analysis, trend = self._analysis, self._posterior.trend
         design = trend.baseline(analysis.surfaces["response"].adjustments.design(places))
         slopes = np.zeros(design.shape)
-        for name in (name for name in trend.inputs if name not in self._paths):
-            x = analysis.inputs[name].mean_and_variance(places)[0]
+        for name in (name for name in trend.arguments if name not in self._paths):
+            surface = analysis.inputs.get(name)  # A term of the place alone has none.
+            x = np.ones(len(xy)) if surface is None else surface.mean_and_variance(places)[0]
             for term in trend.terms_on(name):
                 design[:, trend.span(term.name)] = term.columns(x, xy)
                 if name == COVARIATE_SURFACE:
