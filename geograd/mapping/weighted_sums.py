@@ -111,7 +111,7 @@ def area_sums(
     result = AreaSums(np.full((len(integrands), 3, count), np.nan), *np.zeros((2, count)))
     with serial_blas:
         draws = CellDraws(analysis, rounds * _DRAWS, request.seed)
-        stride = 1 if analysis.covariate is None else analysis.covariate.stride(frame, grid)
+        strides = {name: each.stride(frame, grid) for name, each in analysis.inputs.items()}
     blocks = blocks_under(polygons, grid, draws.block, analysis.window)
     # The window has cut the polygons, so a cell counts even if its centre is outside.
     unmasked = replace(analysis, window=None)
@@ -132,7 +132,7 @@ def area_sums(
             for total, f in zip(sums, integrands, strict=True):
                 with np.errstate(over="ignore", invalid="ignore"):
                     total[touched] += part @ f(expected)
-        return sums, weights.sum(axis=1), weights @ analysis.supported(places, stride)
+        return sums, weights.sum(axis=1), weights @ analysis.supported(places, strides)
 
     # A polygon's draws are held only until its last block is done.
     last = {row: block for block in blocks for row in block.rows.tolist()}
