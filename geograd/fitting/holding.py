@@ -15,6 +15,9 @@ from geograd.geo.warping import lies_on, warped
 HELD = 4_000_000
 """A raster of up to this many cells is copied into the fit. A larger one stays where it is."""
 
+SLIVER = 1e-6
+"""The share of a cell that must be valid for a pattern or a predictor: any but rounding."""
+
 _PROBES = 17
 """Points along each side of a grid that find its extent in another CRS, to within `SPARE`."""
 

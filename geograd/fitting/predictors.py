@@ -14,7 +14,7 @@ import xarray as xr
 
 from geograd.common.aliases import Array
 from geograd.common.errors import GeogradError, note, warn
-from geograd.fitting.holding import SPARE, conformed, held, near
+from geograd.fitting.holding import HELD, SLIVER, SPARE, conformed, held, near
 from geograd.geo import categories
 from geograd.geo.blocks import sample_windows, unblocked
 from geograd.geo.circular import is_circular
@@ -37,8 +37,8 @@ _ALIKE = 1.05
 """Cells whose sides differ by less than this factor count as being of one size."""
 _FEWEST_CELLS = 9
 """Three by three: the least from which a surface has a gradient."""
-_COUNTED = 1_000_000
-"""On a larger map, the cells that a predictor costs are counted in an even sample of this many."""
+_PROBES = 600
+"""On a map too large to hold, so many cells give the share that a predictor costs to about 2%."""
 _MUCH = 0.05
 """The loss of this share of the map is a warning, and not only a note."""
 
@@ -63,9 +63,11 @@ def predictor_rasters(
             raise GeogradError(f"The {role} has no value at any point. Check its CRS and extent.")
         _require_amounts(original, source, role)
         original = _unblocked(replace(original, name=name))
-        rasters[name] = raster = held(conformed(original, _grid_for(original, grid)))
+        rasters[name] = raster = held(conformed(original, _grid_for(original, grid), SLIVER))
         raster.require_relief(role)
         _require_cells(raster, grid, role)
+        # A pattern's area is that of the cells as they are fitted, and so must its points be.
+        voids[name] &= sites.values is not None
         voids[name] |= np.isnan(raster.sample(sites.xy, grid.crs))
     _tell_of_losses(rasters, voids, covariate, frame, grid, window)
     kept = np.ones(len(sites.xy), bool)
@@ -184,16 +186,21 @@ def _tell_of_losses(
     window: Area | None,
 ) -> None:
     """How many points and cells each predictor lacks, of those that would otherwise be used."""
-    step = int(np.ceil(np.sqrt(grid.size / _COUNTED)))
+    step = 1 if grid.size <= HELD else min(int(np.sqrt(grid.size / _PROBES)), *grid.shape)
     places = Places.on(frame, grid, cells_of(*(np.arange(step // 2, n, step) for n in grid.shape)))
-    # Far apart, cells are read block by block, and not by the one window round them all.
-    places = places if step == 1 else Places(frame, places.xy)
+
+    def lacks(raster: Raster, places: Places) -> Array:
+        if step == 1 and len(places):
+            return np.isnan(places.under(raster))
+        # One cell at a time, since a window round several would be most of the raster.
+        return np.isnan([raster.sample(xy[None], grid.crs)[0] for xy in places.xy])
+
     if window is not None:
         places = places.only(places.within(window))
     if isinstance(covariate, Raster):
-        places = places.only(np.isfinite(places.under(covariate)))
+        places = places.only(~lacks(covariate, places))
     for name, raster in rasters.items():
-        cells, points = int(np.isnan(places.under(raster)).sum()), int(voids[name].sum())
+        cells, points = int(lacks(raster, places).sum()), int(voids[name].sum())
         if cells or points:
             (warn if cells > _MUCH * len(places) else note)(
                 f"The predictor {name} has no value at {points:,} of {len(voids[name]):,} points "

@@ -30,6 +30,8 @@ from geograd.terms import COVARIATE_SURFACE, TERMS, Linear, Term
 
 FEWEST = 8
 """The fewest distinct sites from which covariance parameters are estimated."""
+_COMPARED = 20_000
+"""Rows of the data that are enough to find the correlations among the predictors."""
 
 
 def covariate_parameters(adjustments: Adjustments | None = None) -> list[str]:
@@ -215,6 +217,11 @@ def _require_distinct(study: Study, sample: Sample) -> None:
 def _check_predictors(study: Study, sample: Sample) -> None:
     """Each is compared as it was fitted and as it was given, since smoothing can hide a repeat."""
     data, names = sample.data, {key: name_of(source) for key, source in study.sources.items()}
+    data = (
+        data
+        if len(data.sites) <= _COMPARED
+        else data.only(np.linspace(0, len(data.sites) - 1, _COMPARED).astype(int))
+    )
     xy = study.frame.to_map(data.sites)
     given = {
         key: source.sample(xy, study.frame.crs) if isinstance(source, Raster) else data.inputs[key]

@@ -15,7 +15,7 @@ from geograd.families import AUTO, Family
 from geograd.fitting.adjustments import Adjustments, by_surface
 from geograd.fitting.arguments import FitArguments, GridCheck
 from geograd.fitting.directions import check_directions
-from geograd.fitting.holding import HELD, conformed, held
+from geograd.fitting.holding import HELD, SLIVER, conformed, held
 from geograd.fitting.observations import PatternCells
 from geograd.fitting.options import Options
 from geograd.fitting.positions import check_positions
@@ -45,9 +45,6 @@ from geograd.terms import COVARIATE_SURFACE
 
 MOST_POINTS, MOST_CELLS = 5_000_000, 10**10
 """The documented limits. One float32 band of that many cells takes 40 GB."""
-
-_SLIVER = 1e-6
-"""The share of a cell that must be valid for a pattern to use it: any that is not rounding."""
 
 # A grid of over a thousand million cells is refused if they are also ten times finer than the
 # raster's: it would take hours to map, and is nearly always a resolution given in degrees.
@@ -135,7 +132,7 @@ def line_up(arguments: FitArguments, options: Options) -> Study:
         needed = _bounds(sites.xy) if area is None else needed
         whole = area is None and family.is_pattern
         # A pattern needs every point and all of the ground, however little of a cell they are in.
-        given, least = raster, _SLIVER if family.is_pattern else 0.5
+        given, least = raster, SLIVER if family.is_pattern else 0.5
         wanted = None if whole else needed
         frame, grid, raster = at_resolution(
             given, options.resolution, arguments.check_grid, wanted, least
@@ -308,7 +305,7 @@ def _hull(xy: Array) -> Area:
 def _valid_window(raster: Raster, given: Grid, xy: Array, all_searched: bool) -> Area:
     """`given` is the raster's own grid, which coarser cells can overhang."""
     area, outline = valid_area(raster), shapely.box(*given.bounds)
-    if shapely.difference(area, outline).area > _SLIVER * given.dx * given.dy:
+    if shapely.difference(area, outline).area > SLIVER * given.dx * given.dy:
         parts = shapely.get_parts(shapely.intersection(area, outline))
         area = shapely.union_all(parts[shapely.area(parts) > 0])
     share = shapely.convex_hull(shapely.linestrings(xy)).intersection(area).area / area.area

@@ -9,7 +9,7 @@ import numpy as np
 
 from geograd.common.errors import GeogradError, collected
 from geograd.common.progress import task
-from geograd.fitting.holding import HELD, conformed, near
+from geograd.fitting.holding import HELD, SLIVER, conformed, near
 from geograd.geo.grid import Grid
 from geograd.geo.raster import Raster, as_raster
 from geograd.geo.warping import lies_on
@@ -66,10 +66,9 @@ def _matching(source: Any, grid: Grid, digest: str) -> Raster | None:
             raster = as_raster(open_raster(source) if isinstance(source, Path) else source)
         if (raster.grid.crs is None) == (grid.crs is None):
             # A predictor in another CRS was cropped before it was reprojected.
-            raster = conformed(
-                raster if lies_on(raster.grid, grid) else near(raster, grid, "raster", True), grid
-            )
-            return raster if _digest(raster) == digest else None
+            raster = raster if lies_on(raster.grid, grid) else near(raster, grid, "raster", True)
+            versions = (conformed(raster, grid, least) for least in (0.5, SLIVER))
+            return next((each for each in versions if _digest(each) == digest), None)
     except GeogradError:
         if not isinstance(source, Path):
             raise

@@ -9,7 +9,10 @@ import xarray as xr
 
 import geograd
 from geograd.derived.drivers import Drivers
-from geograd.fitting import holding
+from geograd.fitting import holding, predictors
+from geograd.fitting.arguments import FitArguments
+from geograd.fitting.options import Options
+from geograd.fitting.study import line_up
 from geograd.geo.blocks import unblocked
 from geograd.geo.grid import Grid
 from geograd.geo.raster import as_raster
@@ -272,6 +275,26 @@ def test_a_note_counts_what_each_predictor_costs():
     )
     assert (found.dropped.reason == "with no wet").sum() == lost
     assert int(found.shares().share[0].notnull().sum()) == 20 * 22
+
+
+def test_the_cells_that_a_large_predictor_costs_are_estimated(monkeypatch):
+    monkeypatch.setattr(predictors, "HELD", 500)
+    holed = raster(wet, 40)
+    holed[:, :20] = np.nan
+    with pytest.warns(geograd.GeogradWarning, match="in about 1,200 of 3,600 map cells"):
+        line_up(
+            given := FitArguments(survey(), "z", raster(height, 40), predictors={"wet": holed}),
+            Options.checked(given),
+        )
+
+
+def test_a_predictor_on_the_cells_of_the_covariate_costs_a_coarser_pattern_nothing():
+    given = FitArguments(
+        survey(), None, raster(height), resolution=460, predictors={"wet": raster(wet)}
+    )
+    study = line_up(given, Options.checked(given))
+    assert study.sites.dropped.empty
+    assert np.isfinite(study.predictors["wet"].read()).all()
 
 
 def test_a_correlated_pair_is_named_and_its_shares_are_less_certain():
