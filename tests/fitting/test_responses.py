@@ -84,7 +84,7 @@ def test_true_zeros_among_amounts_are_to_be_kept(points, family):
     with warnings.catch_warnings(action="ignore"):
         check = geograd.fit(rain, "rain", family=family, **OPTIONS | {"priors": None}).validate()
     said = " ".join(check.findings)
-    assert 'family="negbin" holds them' in said and "leave out" not in said
+    assert 'true zeros use family="tweedie"' in said and "leave out" not in said
     assert 'family="lognormal"' not in check.advice
-    with pytest.raises(geograd.GeogradError, match='family="negbin" holds them'):
+    with pytest.raises(geograd.GeogradError, match='true zeros use family="tweedie"'):
         geograd.fit(rain, "rain", family="lognormal")
