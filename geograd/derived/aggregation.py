@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 
 import geopandas as gpd
 import numpy as np
+import pandas as pd
 import shapely
 
 from geograd.common.aliases import Array
-from geograd.common.errors import GeogradError, warn
+from geograd.common.errors import GeogradError, collected, warn
 from geograd.fitting.analysis import Analysis
 from geograd.geo.points import as_layer
 from geograd.geo.polygons import areas_by_row, overlapping
@@ -49,6 +50,31 @@ def check_options(threshold: Any, per: Any) -> None:
         raise GeogradError(
             f"threshold must be one number, in the units of the response, not {threshold!r}."
         )
+
+
+def aggregate_years(
+    analysis: Analysis, request: Request, polygons: Any, threshold: Any, per: str, time: Any
+) -> gpd.GeoDataFrame:
+    """A row for each polygon and year, with each polygon's years together."""
+    asked = [time] if np.ndim(time) == 0 else list(time)
+    if not asked or any(year is None for year in asked):
+        raise GeogradError(f"time must be a year or a list of years, not {time!r}.")
+    years = [analysis.in_year(year) for year in asked]
+    times = np.array([year.attrs["time"] for year in years])
+    if unseen := [f"{each:g}" for each in times if each not in analysis.years]:
+        warn(
+            f"No survey was in {', '.join(unseen)}. Those rows are of the long-term trend, and "
+            "their intervals leave out good and bad years."
+        )
+    tables = [aggregate(years[0], request, polygons, threshold, per)]
+    with collected():  # What is wrong with the polygons has been said.
+        tables += [aggregate(year, request, polygons, threshold, per) for year in years[1:]]
+    result = pd.concat(tables).rename(columns={"time": "time_in_input"})
+    column = times.astype(int) if (times % 1 == 0).all() else times
+    result.insert(result.columns.get_loc("area"), "time", column.repeat(len(tables[0])))
+    result = result.iloc[np.arange(len(result)).reshape(len(years), -1).T.ravel()]
+    result.attrs = {key: value for key, value in tables[0].attrs.items() if key != "time"}
+    return result
 
 
 def aggregate(

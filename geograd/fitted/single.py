@@ -189,6 +189,7 @@ class Fit:
         *,
         threshold: float | None = None,
         level: float = 0.95,
+        time: Any = None,
         per: str = "m2",
     ) -> gpd.GeoDataFrame:
         """The mean and the total of the expected response in each polygon.
@@ -201,6 +202,10 @@ class Fit:
             Adds `share_above`: the share of the area where the expected response is above this.
         level : float
             The probability that each interval holds.
+        time : year or list of years, optional
+            For a fit with `time`, a row for each polygon and year, which is in the column `time`.
+            A year that was surveyed has its own departure from the trend. By default, the rows are
+            of the long-term surface in the mean year.
         per : {"m2", "ha", "km2"}
             The area that the response is a density per: "ha" for tonnes per hectare. A point
             pattern's total is always a count, and its mean, effect and threshold are per this area.
@@ -215,7 +220,12 @@ class Fit:
             ``attrs["mean_units"]`` and ``attrs["total_units"]`` state the units.
         """
         request = Request.checked(self._analysis, None, level=level)
-        return aggregation.aggregate(self._analysis, request, polygons, threshold, per)
+        asked = self._analysis, request, polygons, threshold, per
+        return (
+            aggregation.aggregate(*asked)
+            if time is None
+            else aggregation.aggregate_years(*asked, time)
+        )
 
     def curve(
         self,

@@ -4,6 +4,7 @@ import geopandas as gpd
 import numpy as np
 import pandas as pd
 import pytest
+import shapely
 import xarray as xr
 
 import geograd
@@ -122,6 +123,26 @@ def test_a_surveyed_year_has_its_own_departure(truth, fit):
     plain = truth.points.groupby("year").response.mean().to_numpy()
     assert np.abs(series.yearly.mean(axis=1) - plain).max() < 0.03
     assert np.abs(series.long_term.mean(axis=1) - plain).max() > 0.06
+
+
+def test_a_yearly_index_follows_each_years_own_level(truth):
+    points = truth.points.assign(response=truth.points.response + 1.0 * (truth.points.year == 2006))
+    priors = FIXED | {"tau2": 0.02, "sigma2[year]": 0.2}
+    fitted = quick(points, covariate=truth.covariate, priors=priors)
+    halves = gpd.GeoDataFrame(
+        {"time": ["a", "b"]}, geometry=[shapely.box(1, 1, 5, 9), shapely.box(5, 1, 9, 9)]
+    )
+    with pytest.warns(GeogradWarning, match="No survey was in 2007"):
+        table = fitted.aggregate(halves, time=[2004, 2006, 2007])
+    assert list(table.index) == [0, 0, 0, 1, 1, 1]
+    assert list(table["time"]) == [2004, 2006, 2007] * 2
+    assert list(table.time_in_input) == list("aaabbb")
+    means, plain = (
+        table.response_mean.to_numpy().reshape(2, 3),
+        points.groupby("year").response.mean(),
+    )
+    assert (means[:, 1] - means[:, 0]).mean() == pytest.approx(plain[2006] - plain[2004], abs=0.1)
+    np.testing.assert_allclose(means[:, 2], fitted.aggregate(halves).response_mean, atol=1e-4)
 
 
 def test_a_climbing_niche_shifts(truth):
