@@ -39,7 +39,7 @@ def _file_and_layer(text: str) -> tuple[str, str | None]:
 
 def aggregated(fit: Fit | Fits, polygons: gpd.GeoDataFrame, given: SimpleNamespace) -> Aggregates:
     """For groups, each polygon once a group."""
-    fits: dict[str | None, Fit] = {None: fit} if isinstance(fit, Fit) else {**fit}
+    fits: dict[str | None, Fit] = {None: fit} if isinstance(fit, Fit) else dict(fit.items())
     options = {"threshold": given.threshold, "level": given.level, "per": given.per or "m2"}
     with recording() as notes:
         tables = {label: one.aggregate(polygons, **options) for label, one in fits.items()}

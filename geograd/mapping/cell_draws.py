@@ -86,7 +86,7 @@ class CellDraws:
         self._members = self._paths["response"].members
         self._fine = self._paths["response"].fine_detail
         square = cells_of(*(np.arange(_TILE) for _ in range(2)))
-        self._tile = self._fine and self._fine.at(square * sides[::-1])
+        self._tile = None if self._fine is None else self._fine.at(square * sides[::-1])
         noise = np.ravel(family.noise_on_link_scale(posterior.parameters))
         chosen = np.random.default_rng(seed).permutation(self.count) * len(noise) // self.count
         added = noise[chosen] + posterior.intercept_variance[self._members]

@@ -30,8 +30,8 @@ _SAMPLED = 0.3
 def paired_members(field: Field, pairs: int) -> Array:
     """The member of the ensemble in each draw. The second half are the opposites of the first."""
     components, _, each = field.loadings.shape
-    first = np.arange(0, components * each, 2).reshape(components, -1)
-    first = np.tile(first, pairs // first.size).ravel()
+    even = np.arange(0, components * each, 2).reshape(components, -1)
+    first = np.tile(even, pairs // even.size).ravel()
     return np.concatenate([first, first + 1])
 
 
