@@ -18,6 +18,7 @@ import geopandas as gpd
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy import stats
 from scipy.interpolate import RectBivariateSpline
 
 import geograd
@@ -58,7 +59,9 @@ class World(NamedTuple):
 def _waves(rng: np.random.Generator, reach: float, nu: float, xy: np.ndarray) -> np.ndarray:
     """A Matérn field of unit variance, whose spectrum is Student's: (value, dx, dy)."""
     count, decay = {1.5: (1500, 4.744), 2.5: (300, 5.92)}[nu]
-    waves = rng.standard_normal((2, count)) / np.sqrt(rng.chisquare(2 * nu, count)) * decay / reach
+    # The spectrum's tail is heavy, so of independent draws one wave can make most of the gradient.
+    scales = np.sqrt(stats.chi2.ppf((np.arange(count) + 0.5) / count, 2 * nu))
+    waves = rng.standard_normal((2, count)) / scales * decay / reach
     phases = (xy @ waves + rng.uniform(0, 2 * np.pi, count)).astype(np.float32)
     return np.array([np.cos(phases).sum(axis=1), *-waves @ np.sin(phases).T]) / np.sqrt(count / 2)
 

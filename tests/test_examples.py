@@ -81,6 +81,19 @@ def test_case_height(run):
     assert set(variables["zones"].relation) == {"follows", "opposes"}
 
 
+@pytest.mark.filterwarnings("ignore::geograd.GeogradWarning")
+@pytest.mark.gallery
+def test_case_drivers(run):
+    require_r_data()
+    variables = run("case-drivers.png")
+    # By plain counts too, steep ground has more trees than the ground as a whole.
+    slope, table = variables["terrain"].slope, variables["importance"]
+    at_trees = slope.sel(variables["trees"].get_coordinates().to_xarray(), method="nearest")
+    assert at_trees.mean() > 1.1 * slope.mean()
+    assert table.effect_lower["slope"] > 0
+    assert table.share.idxmax() == "unexplained"
+
+
 @pytest.mark.filterwarnings("ignore:The range of july")
 @pytest.mark.gallery
 def test_case_lapse(run):
