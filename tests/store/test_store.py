@@ -72,7 +72,11 @@ LATER_FAMILIES = ["lognormal", "student", "negbin", "binomial"]
 
 @pytest.mark.parametrize(
     ("version", "family"),
-    [*product([1], FIRST_FAMILIES), *product([2], FIRST_FAMILIES + LATER_FAMILIES)],
+    [
+        *product([1], FIRST_FAMILIES),
+        *product([2, 3], FIRST_FAMILIES + LATER_FAMILIES),
+        (3, "tweedie"),
+    ],
 )
 def test_files_of_every_format_give_the_maps_that_they_gave(version, family):
     fit = geograd.load(FIXTURES / f"format{version}" / f"{family}.nc")
@@ -83,6 +87,19 @@ def test_files_of_every_format_give_the_maps_that_they_gave(version, family):
     assert fit.family == family and fit.validate().findings
     for name, values in known.items():
         np.testing.assert_allclose(found[name], values, rtol=1e-3, atol=1e-3 * values.abs().max())
+
+
+@pytest.mark.parametrize(
+    ("family", "parameter"),
+    [
+        ("negbin", "detail_share"),
+        ("poisson", "sigma2[plot]"),
+        ("binomial", "beta[moisture]"),
+        ("tweedie", "beta_t"),
+    ],
+)
+def test_files_of_format_3_keep_the_further_parts_of_their_models(family, parameter):
+    assert parameter in geograd.load(FIXTURES / "format3" / f"{family}.nc").summary().index
 
 
 def test_saving_replaces_only_a_fit_and_only_when_told(fit, saved, tmp_path):

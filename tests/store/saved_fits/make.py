@@ -19,7 +19,7 @@ folder.mkdir()
 warnings.simplefilter("ignore", geograd.GeogradWarning)
 priors = {"alpha0": 0, "phi_x": 0.005, "tau2_x": 0.001, "phi_y": 0.005, "sigma2_y": 0.5}
 levels = {"lgcp": -9, "gaussian": 3, "probit": 0, "poisson": 1}
-levels |= {"lognormal": 0, "student": 0, "negbin": 2, "binomial": 0}
+levels |= {"lognormal": 0, "student": 0, "negbin": 2, "binomial": 0, "tweedie": 0}
 halves = [shapely.box(west, 4e6, west + 500, 4.001e6) for west in (5e5, 5.005e5)]
 soils = gpd.GeoDataFrame({"soil": ["clay", "sand"]}, geometry=halves, crs=32617)
 for family, beta0 in levels.items():
@@ -35,16 +35,23 @@ for family, beta0 in levels.items():
     dem, points = data.covariate, data.points
     points["observer"] = np.resize(["a", "b"], len(points))
     points["hours"] = np.resize([1.0, 2.0, 3.0], len(points))
-    rows = np.indices(dem.shape)[0]
+    points["plot"] = np.arange(len(points)) // 3
+    points["year"] = np.resize([2001, 2004, 2010, 2012, 2015], len(points))
+    points["is_limit"] = np.arange(len(points)) % 7 == 0
+    rows, columns = np.indices(dem.shape)
     options = {
         "lgcp": {"window": data.window, "exposure": dem.copy(data=1 + rows / 10)},
         "gaussian": {"adjust": {"stripe": dem.copy(data=rows % 2 == 0)}, "effect": "curved"},
         "probit": {"covariate": "covariate", "resolution": 100},
-        "poisson": {"window": data.window.buffer(-100), "exposure": "hours"},
-        "lognormal": {"effect": "both"},
+        "poisson": {"window": data.window.buffer(-100), "exposure": "hours", "random": "plot"},
+        "lognormal": {"effect": "both", "censored": "is_limit"},
         "student": {"adjust": {"observer": "observer", "soil": (soils, "soil")}},
-        "negbin": {"ranges": 2, "anisotropy": True},
-        "binomial": {"trials": "trials"},
+        "negbin": {"ranges": 2, "anisotropy": True, "detail": True},
+        "binomial": {
+            "trials": "trials",
+            "predictors": {"moisture": dem.copy(data=np.sin(rows / 3) + np.cos(columns / 2))},
+        },
+        "tweedie": {"time": "year"},
     }[family]
     response = None if family == "lgcp" else "response"
     fit = geograd.fit(
@@ -52,5 +59,6 @@ for family, beta0 in levels.items():
     )
     fit.save(folder / f"{family}.nc")
     names = ["response", "response_dx", "covariate_dy", "sensitivity", "discrepancy"]
+    names += ["trend"] if "time" in options else []
     maps = fit.maps([*names, "effect", "support"]).drop_vars("spatial_ref")
     maps.to_dataframe().dropna()[::7].to_csv(folder / f"{family}.csv", float_format="%.8g")
