@@ -184,8 +184,10 @@ def size(folder: Path) -> pd.DataFrame:
 
 
 def pcod(folder: Path) -> pd.DataFrame:
+    """With a curve in depth and the range fixed at 60 km. The default takes minutes."""
     tows, depth = gpd.read_file(folder / "pcod/tows.gpkg"), raster(folder / "pcod/depth.tif")
-    fit = depth.spgrad.fit(tows, "density", family="tweedie", time="year")
+    options = {"family": "tweedie", "effect": "curved", "priors": {"phi_y": 4.74 / 60_000}}
+    fit = depth.spgrad.fit(tows, "density", time="year", **options)
     whole = gpd.GeoDataFrame(geometry=[shapely.box(*depth.rio.bounds())], crs=depth.rio.crs)
     totals = fit.aggregate(whole, time=list(SDMTMB.index), per="km2")
     # sdmTMB sums densities over cells of 4 km², and gives thousands.
@@ -205,13 +207,13 @@ def tit(folder: Path) -> pd.DataFrame:
 
 
 def hubbard(folder: Path) -> pd.DataFrame:
-    """The six commonest birds, in metres a decade."""
+    """A bird with a hump and one with a threshold, in metres a decade."""
     counts, dem = (
         gpd.read_file(folder / "hubbard/counts.gpkg"),
         raster(folder / "hubbard/elevation.tif"),
     )
     shifts = {}
-    for bird in ("BTBW", "BLPW", "BTNW"):
+    for bird in ("BTBW", "BLPW"):
         fit = dem.spgrad.fit(counts, bird, family="poisson", exposure="visits", time="year")
         shifts[bird] = 10 * fit.shift()
         print(bird, shifts[bird].round(1).to_dict("index"), flush=True)

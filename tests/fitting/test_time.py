@@ -1,5 +1,8 @@
 """`time=`: trends, velocities and shifts against known truths, and bad input."""
 
+import subprocess
+import sys
+
 import geopandas as gpd
 import numpy as np
 import pandas as pd
@@ -237,3 +240,18 @@ def test_a_fit_without_time_names_the_option(truth):
         pooled.maps(time=2000)
     with pytest.raises(GeogradError, match="needs a fit with time="):
         pooled.maps("trend")
+
+
+def test_the_flag_reads_dates_from_a_table(truth, tmp_path):
+    points = truth.points[:200]
+    table = {"x": points.geometry.x, "y": points.geometry.y, "z": points.response}
+    pd.DataFrame(table | {"when": "2 July " + points.year.astype(str)}).to_csv(
+        tmp_path / "rows.csv"
+    )
+    priors = [f"--prior={name}={value}" for name, value in FIXED.items()]
+    words = ["analyze", str(tmp_path / "rows.csv"), "--response", "z", "--time", "when", *priors]
+    words += ["--quantities", "velocity", "--resolution", "1", "-o", str(tmp_path / "out")]
+    done = subprocess.run([sys.executable, "-m", "geograd", *words], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert geograd.load(tmp_path / "out/fit.nc").attrs["time"] == pytest.approx(2003, abs=0.01)
+    assert (tmp_path / "out/velocity.tif").exists()
