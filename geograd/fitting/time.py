@@ -75,6 +75,10 @@ def with_times(sites: Sites, time: Hashable | None, random: Factors) -> tuple[Si
             )
         else:
             kept[name] = columns
+    if added := with_site_levels(sites.xy, levels_at(sites.table, kept), list(kept))[1][
+        len(kept) :
+    ]:
+        note(f"Sites were revisited, so each has a random intercept: {variance_name(added[0])}.")
     return sites, kept
 
 
@@ -116,12 +120,7 @@ def with_site_levels(
     is_enough = revisited.sum() >= min(_FEWEST_REVISITED, len(revisited) / 10)
     if not is_enough or any(_are_alike(each, site) for each in given):
         return levels, list(names)
-    name = site_name(names)
-    note(
-        f"{revisited.sum():,} of {len(revisited):,} sites were revisited, so each site has a "
-        f"random intercept, with the variance {variance_name(name)}."
-    )
-    return np.column_stack([*given, site]).astype(np.int32), [*names, name]
+    return np.column_stack([*given, site]).astype(np.int32), [*names, site_name(names)]
 
 
 def site_name(taken: Sequence[str]) -> str:
