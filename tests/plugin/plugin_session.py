@@ -175,7 +175,7 @@ def every_input():
     by_type.update(boolean=True, number=2, string="visit", file=str(site / "fit.nc"))
     by_name = {"POINTS": points, "COVARIATE_POINTS": points, "LEVEL": 0.5, "FDR": 0.5}
     by_name.update(EXPOSURE_RASTER=None, ADJUST_POLYGONS_FIELDS=["rock"])
-    by_name.update(ADJUST_COVARIATE_POLYGONS_FIELDS=["rock"])
+    by_name.update(ADJUST_COVARIATE_POLYGONS_FIELDS=["rock"], THRESHOLD="-2.5")
     made = {}
     for algorithm in registry.providerById("geograd").algorithms():
         inputs = [each for each in algorithm.parameterDefinitions() if not each.isDestination()]
