@@ -40,7 +40,8 @@ def test_variances_are_recovered_and_come_after_the_released_rows(fit):
     table = fit.summary()
     assert list(table.index[-3:]) == [f"sigma2[{name}]" for name in NESTED]
     for name, value in (TRUTH | {"tau2": 0.1, "beta1": 0.5}).items():
-        assert abs(table.loc[name, "mean"] - value) < 3 * table.loc[name, "sd"]
+        # The tails beyond three sds of a normal. A variance's own posterior is far from symmetric.
+        assert 0.00135 < (fit.posterior[name] < value).mean() < 0.99865
     assert table.loc["sigma2[site:plot]", "sd"] < 0.06
 
 
