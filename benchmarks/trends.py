@@ -184,10 +184,9 @@ def size(folder: Path) -> pd.DataFrame:
 
 
 def pcod(folder: Path) -> pd.DataFrame:
-    """With a curve in depth and the range fixed at 60 km. The default takes minutes."""
+    """With default options. The fit takes about four minutes."""
     tows, depth = gpd.read_file(folder / "pcod/tows.gpkg"), raster(folder / "pcod/depth.tif")
-    options = {"family": "tweedie", "effect": "curved", "priors": {"phi_y": 4.74 / 60_000}}
-    fit = depth.spgrad.fit(tows, "density", time="year", **options)
+    fit = depth.spgrad.fit(tows, "density", time="year", family="tweedie")
     whole = gpd.GeoDataFrame(geometry=[shapely.box(*depth.rio.bounds())], crs=depth.rio.crs)
     totals = fit.aggregate(whole, time=list(SDMTMB.index), per="km2")
     # sdmTMB sums densities over cells of 4 km², and gives thousands.
