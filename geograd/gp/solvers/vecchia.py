@@ -270,5 +270,5 @@ def _nearest(xy: Array, among: Array, centres: Array, count: int) -> Array:
     """The `count` sites of `among` that are nearest to each centre: (centres, count)."""
     # The odd offset breaks the ties of a regular grid in the same way every time.
     tree, ranks = KDTree(xy[among]), np.arange(min(count, len(among))) + 1
-    centres = centres + np.array([np.pi, np.e]) * 1e-6
+    centres = centres + np.array([np.pi, np.exp(1)]) * 1e-6
     return among[tree.query(centres, ranks, workers=worker_count())[1]]
