@@ -47,8 +47,9 @@ def test_the_quick_contribution_is_the_plain_one(name, seed, doubt):
 
 @given(st.integers(0, 1000))
 def test_the_smooth_terms_leave_beta1_as_the_average_effect(seed):
-    (_, xy, x, weights), _ = sampled = ground(seed)
-    curve, varying = (TERMS[name].construct(sampled[0]) for name in "fb")
+    sampled, _ = ground(seed)
+    xy, x, weights = sampled.xy, sampled.x, sampled.weights
+    curve, varying = (TERMS[name].construct(sampled) for name in "fb")
     for columns in (curve.columns(x, xy), curve.effects(x, xy), varying.effects(x, xy)):
         assert np.abs(weights @ columns).max() < 1e-10 * np.abs(columns).max()
 
@@ -56,7 +57,7 @@ def test_the_smooth_terms_leave_beta1_as_the_average_effect(seed):
 @pytest.mark.parametrize("name", ["f", "b"])
 def test_the_prior_is_that_of_the_centred_matern_process(name):
     sampled, _ = ground(3)
-    _, xy, x, weights = sampled
+    xy, x, weights = sampled.xy, sampled.x, sampled.weights
     term, centre = TERMS[name].construct(sampled), np.eye(200) - weights
     if name == "f":
         phi = 1.2 / sampled.sd
