@@ -121,7 +121,11 @@ def test_case_river(run):
     variables = run("case-river.png")
     assert [check.passed for check in variables["checks"].values()] == [False, False, True]
     table = variables["table"]
-    assert table.response_lower[25] > 3 * table.response_upper[400]
+    assert table.response[25] > 3 * table.response[400]
+    for metres, reach in ((25, 25), (400, 100)):
+        near = variables["samples"].zinc[abs(variables["at_samples"] - metres) < reach]
+        plain = np.exp(np.log(near).mean())
+        assert table.response_lower[metres] < plain < table.response_upper[metres]
     np.testing.assert_allclose(table["outliers discounted"], table.response, rtol=0.15)
 
 
