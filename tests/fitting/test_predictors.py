@@ -6,6 +6,7 @@ import geopandas as gpd
 import numpy as np
 import pytest
 import xarray as xr
+from xarray.backends.file_manager import FILE_CACHE
 
 import geograd
 from geograd.derived.drivers import Drivers
@@ -216,6 +217,8 @@ def test_a_large_predictor_in_another_crs_is_saved_by_reference_and_chunked(tmp_
     found = quick(wet=geograd.open_raster(tmp_path / "wet.tif", chunks=32))
     shares, saved = found.shares().compute(), found.save(tmp_path / "fit.nc")
     xr.testing.assert_allclose(geograd.load(saved).shares(), shares)
+    while FILE_CACHE:  # As when Python ends. Windows does not rename a file that is open.
+        FILE_CACHE.popitem()[1].close()
     moved = (tmp_path / "wet.tif").rename(tmp_path / "moved.tif")
     with pytest.raises(geograd.GeogradError, match=r"'wet'.*no longer.*predictors="):
         geograd.load(saved)
