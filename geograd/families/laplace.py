@@ -7,13 +7,16 @@ from functools import cache
 import numpy as np
 
 from geograd.common.aliases import Array
-from geograd.families.likelihood import LEAST_PRECISION, PseudoData, Solved
+from geograd.families.likelihood import LEAST_PRECISION, Conditional, PseudoData, Solved
 from geograd.families.propagation import EPLikelihood, SiteUpdate
 
 MAX_STEP = 1.5
 """The most that a Newton step may move Z, on a log or probit scale. Longer ones overshoot."""
 _REUSES = 10
 """Steps with one factorisation, which costs as much as ten of them or more."""
+_LOG_ERROR = 0.15
+"""The most error in the log evidence that sparing a factorisation may bring. It is mostly under
+0.05, and has either sign."""
 
 
 class ConcaveLikelihood(EPLikelihood):
@@ -39,11 +42,23 @@ class ConcaveLikelihood(EPLikelihood):
     ) -> tuple[Solved, PseudoData, float]:
         if final:
             return super().approximate(condition, start, final)
-        joint, sites = self.find_mode(condition, start.mean if start else self.guess())
-        return joint, sites, float(self.log(sites.mean).sum())
+        z, leverage = (start.mean, start.leverage) if start else (self.guess(), None)
+        joint, sites = self.find_mode(condition, z, leverage=leverage)
+        log_sites = float(self.log(sites.mean).sum())
+        if leverage is not None:
+            log_sites -= float(leverage @ self._log_ratios(sites.mean, joint)) / 2
+        return joint, sites, log_sites
+
+    def _log_ratios(self, z: Array, joint: Conditional) -> Array:
+        """Of the curvatures at z to those that were factorised."""
+        return np.log(np.maximum(self.curvature(z), LEAST_PRECISION) / joint.precision)
 
     def find_mode(
-        self, condition: Callable[[Array], Solved], z: Array, tolerance: float = 2e-3
+        self,
+        condition: Callable[[Array], Solved],
+        z: Array,
+        tolerance: float = 2e-3,
+        leverage: Array | None = None,
     ) -> tuple[Solved, PseudoData]:
         """Newton's method (Rasmussen and Williams 2006, algorithm 3.1), from `z` of shape (n,).
 
@@ -51,6 +66,10 @@ class ConcaveLikelihood(EPLikelihood):
         ``z <- (K^-1 + W)^-1 (W z + score(z))``. Any fixed W has the same fixed point, so each
         factorisation serves for several steps. It ends when the mode is within `tolerance` of
         where W was taken, as a root mean square weighted by W.
+
+        A rough `leverage` h lets it end sooner. If the curvatures at the mode are ``W exp(r)``,
+        then ``log |I + K W|`` is short by ``h'r``, which `approximate` adds. That leaves an error
+        in the log evidence of about a tenth of the correction, and at most ``h'r^2 / 4`` more.
         """
         for _ in range(100):
             factorised_at, joint = z, condition(np.maximum(self.curvature(z), LEAST_PRECISION))
@@ -61,6 +80,10 @@ class ConcaveLikelihood(EPLikelihood):
                 if np.sqrt(weights @ (proposed - factorised_at) ** 2) < tolerance:
                     return joint, PseudoData(joint.precision, natural, proposed)
                 step, z = np.sqrt(weights @ (proposed - z) ** 2), self.limit_step(z, proposed)
+                if step < tolerance / 3 and leverage is not None:
+                    ratios = self._log_ratios(proposed, joint)
+                    if abs(leverage @ ratios) / 20 + abs(leverage @ ratios**2) / 4 < _LOG_ERROR:
+                        return joint, PseudoData(joint.precision, natural, proposed)
                 # Steps with a stale W diverge once a curvature has doubled.
                 if step < tolerance / 3 or (self.curvature(z) > 1.82 * joint.precision).any():
                     break

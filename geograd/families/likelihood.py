@@ -19,13 +19,15 @@ class PseudoData(NamedTuple):
     """Site parameters: each likelihood is replaced by ``exp(natural z - precision z^2 / 2)``.
 
     `mean` and `variance` are the posterior marginals of Z that follow. The variance is the number
-    0 where it was not computed.
+    0 where it was not computed. `leverage` is a rough ``precision * variance`` from nearby
+    parameters, with which Laplace's approximation can spare a factorisation.
     """
 
     precision: Array
     natural: Array
     mean: Array
     variance: Array | float = 0.0
+    leverage: Array | None = None
 
     @property
     def score(self) -> Array:

@@ -19,6 +19,9 @@ from geograd.families.likelihood import Likelihood, PseudoData, Solved, cavity
 
 _HOPELESS = 200
 """So many tolerances from convergence after three sweeps, unlikely parameters are given up."""
+_MANY_SITES, _LOOSER = 1000, 20
+"""Parameters are found from few sites by second differences, which need a precise evidence. From
+more they are found by scores, and a tolerance this much looser leaves errors of about 0.1."""
 
 
 class SiteUpdate(NamedTuple):
@@ -81,7 +84,8 @@ class EPLikelihood(Likelihood):
         )
         tolerance, sweeps = self.final if final else self.exploring
         # Beyond 2,000 sites the tolerance is per site, or large fits would be held to far more.
-        tolerance *= max(1, len(natural) / 2000)
+        factor = len(natural) / 2000
+        tolerance *= max(1 if final or len(natural) <= _MANY_SITES else _LOOSER, factor)
         damping, previous, best = np.ones(len(natural)), np.zeros(len(natural)), None
         for sweep in range(sweeps):
             joint = condition(precision)

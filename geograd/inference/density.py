@@ -1,5 +1,7 @@
 """The posterior density of a model's covariance parameters."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from geograd.common.aliases import Array
@@ -13,11 +15,23 @@ THREADED_COST = 2e-3
 """The cost of an evaluation, in seconds, that repays handing it to a thread."""
 
 
+class Tangent(NamedTuple):
+    """The `pseudo_data` at the coordinates `origin`, and the `slopes` (free, n) of their mean."""
+
+    origin: Array
+    pseudo_data: PseudoData
+    slopes: Array
+
+    def at(self, u: Array) -> PseudoData:
+        mean = self.pseudo_data.mean + (u - self.origin) @ self.slopes
+        return self.pseudo_data._replace(mean=mean)
+
+
 class Density:
     """``log p(y | theta) + log p(theta)``, in the unbounded coordinates of `parameters`.
 
-    It is minus infinity where a factorisation fails. Each evaluation starts from the `pseudo_data`
-    of the best point so far, and calls `advance`.
+    It is minus infinity where a factorisation fails. Each evaluation calls `advance`. It starts from
+    the `pseudo_data` of the best point so far, or from the `tangent` once scores have given one.
     """
 
     def __init__(
@@ -26,9 +40,11 @@ class Density:
         parameters: Parameters,
         advance: Advance,
         pseudo_data: PseudoData | None = None,
+        tangent: Tangent | None = None,
     ) -> None:
         self.model, self.parameters, self.advance = model, parameters, advance
         self.pseudo_data, self._best = pseudo_data, -np.inf
+        self.tangent = tangent
 
     @property
     def cost(self) -> float:
@@ -37,9 +53,9 @@ class Density:
 
     def __call__(self, points: Array) -> Array:
         """At each row of `points`, (k, parameters)."""
-        start = self.pseudo_data
         run = imap if self.cost > THREADED_COST and len(points) > 1 else map
-        results = run(lambda u: self._evaluate(u, start), points)
+        best = self.pseudo_data
+        results = run(lambda u: self._evaluate(u, best), points)
         return np.array([self._recorded(*result)[0] for result in results])
 
     def at(self, u: Array) -> tuple[float, Evidence | None]:
@@ -53,6 +69,7 @@ class Density:
         return value, evidence
 
     def _evaluate(self, u: Array, start: PseudoData | None) -> tuple[float, Evidence | None]:
+        start = start if self.tangent is None else self.tangent.at(u)
         try:
             with np.errstate(all="ignore"):
                 evidence = self.model.evidence(self.parameters.theta(u), start)

@@ -12,7 +12,7 @@ from geograd.gp.solvers.base import Observations
 from geograd.gp.solvers.dense import DENSE_SITES
 from geograd.gp.solvers.lattice import Lattice
 from geograd.gp.solvers.vecchia import Vecchia
-from geograd.inference.model import Evidence
+from geograd.inference.model import Evidence, Scores
 from geograd.inference.parameters import Theta
 from geograd.inference.problem import Problem
 
@@ -65,15 +65,13 @@ class GaussianModel:
         evidence = self.evidence(theta)
         return evidence.mean, evidence.covariance
 
-    def scores(
-        self, theta: Theta, others: Sequence[Theta], evidence: Evidence
-    ) -> tuple[Array, Array]:
+    def scores(self, theta: Theta, others: Sequence[Theta], evidence: Evidence) -> Scores:
         every = [theta, *others]
         determinants, grams, information = self._vecchia.compare(
             [(one.kernel, one.tau2) for one in every], np.append(1, -evidence.mean)
         )
         logs = np.array([part.log for part in map(self._evidence, every, determinants, grams)])
-        return logs[1:] - logs[0], information
+        return Scores(logs[1:] - logs[0], information)
 
     def _evidence(self, theta: Theta, log_determinant: float, gram: Array) -> Evidence:
         """From ``log |C|`` and ``gram = [r H]' C^-1 [r H]``."""

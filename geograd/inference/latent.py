@@ -22,7 +22,7 @@ from geograd.inference.columns import Columns
 from geograd.inference.cross_products import NUMBERS, batches
 from geograd.inference.elimination import with_effects
 from geograd.inference.family_scores import family_scores
-from geograd.inference.model import Evidence
+from geograd.inference.model import Evidence, Scores
 from geograd.inference.parameters import Theta
 from geograd.inference.problem import Data, Problem
 
@@ -166,9 +166,7 @@ class LatentModel:
         joint = self.joint(theta, pseudo_data.precision)
         return joint.coefficients(pseudo_data.natural), joint.covariance
 
-    def scores(
-        self, theta: Theta, others: Sequence[Theta], evidence: Evidence
-    ) -> tuple[Array, Array]:
+    def scores(self, theta: Theta, others: Sequence[Theta], evidence: Evidence) -> Scores:
         """From the pseudo-data, with one factorisation for all the changes.
 
         Let Q be the marginal precision of y, and ``a = Q (y - offset)``. A change D of covariance
@@ -214,7 +212,8 @@ class LatentModel:
             score = self.likelihood(theta).score
             dw_dz = (2 * score(z) - score(z + 0.01) - score(z - 0.01)) / 0.01**2
             rise -= mode_shifts @ (pseudo_data.variance * dw_dz) / 2
-        return rise, (information + information.T) / 2
+        leverage = pseudo_data.variance * precision if is_laplace else None
+        return Scores(rise, (information + information.T) / 2, mode_shifts, leverage)
 
     def conditioned(self, theta: Theta) -> tuple[Joint, PseudoData]:
         """The posterior at given parameters, with the variance of Z at every row."""

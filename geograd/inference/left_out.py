@@ -76,7 +76,7 @@ class LeftOut:
             part = replace(self.problem, data=self.problem.data.only(tile))
             model = LatentModel(part, DenseSolver(part.data.places))
             parts.append(model.conditioned(self.theta)[1])
-        return PseudoData(*map(np.concatenate, zip(*parts, strict=True)))
+        return PseudoData(*map(np.concatenate, zip(*(part[:4] for part in parts), strict=True)))
 
     @cached_property
     def predictive(self) -> Predictive:

@@ -23,6 +23,19 @@ class Evidence(NamedTuple):
     """A latent model's factorisation, for its own later use. It is large, so is not to be kept."""
 
 
+class Scores(NamedTuple):
+    """For k small changes of theta: the `rise` in log evidence, (k,), and the `information` (k, k).
+
+    A model with pseudo-data also gives the `mode_shifts` (k, n) of Z, and the `leverage` of
+    `PseudoData`. Both help it to the evidence at other parameters.
+    """
+
+    rise: Array
+    information: Array
+    mode_shifts: Array | None = None
+    leverage: Array | None = None
+
+
 class Model(Protocol):
     """A problem on a solver."""
 
@@ -45,11 +58,8 @@ class Model(Protocol):
     def coefficients(self, theta: Theta, pseudo_data: PseudoData | None) -> tuple[Array, Array]:
         """The mean and covariance of u, given the pseudo-data of a fit with other terms."""
 
-    def scores(
-        self, theta: Theta, others: Sequence[Theta], evidence: Evidence
-    ) -> tuple[Array, Array]:
-        """The rise in log evidence from `theta` to each of k nearby others, to first order, (k,),
-        and the information matrix of those changes, (k, k). `evidence` is that at `theta`."""
+    def scores(self, theta: Theta, others: Sequence[Theta], evidence: Evidence) -> Scores:
+        """From `theta` to each of k nearby others, to first order. `evidence` is that at `theta`."""
 
     def observations(self, theta: Theta, evidence: Evidence) -> Observations:
         """Data on w: the response less its offset, then each column of the design."""

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import special
 
 from geograd.common.aliases import Array
-from geograd.inference.density import Density
+from geograd.inference.density import Density, Tangent
 from geograd.inference.model import Evidence
 from geograd.inference.parameters import Theta
 
@@ -139,8 +139,11 @@ def score_and_information(
     """
     parameters, size = density.parameters, len(u)
     nearby = [parameters.theta(row) for row in u + STEP * np.eye(size)]
-    rise, information = density.model.scores(parameters.theta(u), [*nearby, *others], evidence)
-    gradient, curvature = rise / STEP, information / STEP**2
+    scores = density.model.scores(parameters.theta(u), [*nearby, *others], evidence)
+    gradient, curvature = scores.rise / STEP, scores.information / STEP**2
+    if scores.mode_shifts is not None and evidence.pseudo_data is not None:
+        pseudo_data = evidence.pseudo_data._replace(leverage=scores.leverage)
+        density.tangent = Tangent(u, pseudo_data, scores.mode_shifts[:size] / STEP)
     steps = 10 * STEP * np.eye(size)
     corners = {
         (a, b): parameters.log_prior(u + a * steps[:, None] + b * steps)

@@ -11,7 +11,7 @@ from geograd.families.likelihood import Likelihood, PseudoData
 from geograd.gp.solvers.base import JITTER, Solver
 from geograd.inference.cross_products import gram
 from geograd.inference.latent import LatentModel
-from geograd.inference.model import Evidence
+from geograd.inference.model import Evidence, Scores
 from geograd.inference.parameters import Theta
 from geograd.inference.problem import Problem
 
@@ -66,15 +66,13 @@ class AveragedModel(LatentModel):
         within = -(squares / noise + self._freedom * np.log(noise)) / 2
         return evidence._replace(log=evidence.log + within - self._log_counts / 2)
 
-    def scores(
-        self, theta: Theta, others: Sequence[Theta], evidence: Evidence
-    ) -> tuple[Array, Array]:
-        rise, information = super().scores(theta, others, evidence)
+    def scores(self, theta: Theta, others: Sequence[Theta], evidence: Evidence) -> Scores:
+        rise, information = super().scores(theta, others, evidence)[:2]
         changes = np.log([_noise(one) / _noise(theta) for one in others])
         u, second = evidence.mean, evidence.covariance + np.outer(evidence.mean, evidence.mean)
         expected = self._squares - 2 * self._score @ u + np.vdot(self._information, second)
         rise += changes * (expected / _noise(theta) - self._freedom) / 2
-        return rise, information + self._freedom / 2 * np.outer(changes, changes)
+        return Scores(rise, information + self._freedom / 2 * np.outer(changes, changes))
 
 
 def latent_model(problem: Problem, solver: Solver) -> LatentModel:

@@ -31,7 +31,7 @@ from geograd.gp.solvers.banded import BandedSolver
 from geograd.gp.solvers.dense import DENSE_SITES, DenseSolver
 from geograd.gp.solvers.hierarchical import HierarchicalSolver
 from geograd.gp.solvers.lattice import SMALLEST, Lattice
-from geograd.inference.density import Density
+from geograd.inference.density import Density, Tangent
 from geograd.inference.gaussian import GaussianModel
 from geograd.inference.latent import LatentModel
 from geograd.inference.model import Model
@@ -55,11 +55,13 @@ _MANY_PARAMETERS = 5
 
 
 class Start(NamedTuple):
-    """Where a search starts. `optimum` is set if the parameters are the same ones."""
+    """Where a search starts. `optimum` is set if the parameters are the same ones, and
+    `tangent` if the solver is too."""
 
     values: Mapping[str, float]
     pseudo_data: PseudoData | None = None
     optimum: Optimum | None = None
+    tangent: Tangent | None = None
 
 
 @dataclass(frozen=True)
@@ -92,12 +94,15 @@ class ModelFit:
     def with_priors_of(self, problem: Problem) -> "ModelFit":
         """The same mode, for a problem that has much the same posterior."""
         model, earlier = self.model.for_problem(problem), self.density
-        density = Density(model, problem.parameters, earlier.advance, earlier.pseudo_data)
+        is_same = problem.parameters.free.keys() == self.problem.parameters.free.keys()
+        tangent = earlier.tangent if is_same else None
+        density = Density(model, problem.parameters, earlier.advance, earlier.pseudo_data, tangent)
         return replace(self, problem=problem, density=density)
 
     def with_terms_of(self, problem: Problem) -> "ModelFit":
         """A new search on the same solver, for a problem with other terms."""
-        return find_mode(problem, self.model.for_problem(problem), self.density.advance, self.start)
+        start = self.start._replace(tangent=self.density.tangent)
+        return find_mode(problem, self.model.for_problem(problem), self.density.advance, start)
 
     def with_kernel_of(
         self,
@@ -176,7 +181,8 @@ def find_mode(
 ) -> ModelFit:
     """By Newton's method for the paper's few parameters, and by Fisher scoring where that pays."""
     parameters, count, family = problem.parameters, len(problem.data.sites), problem.data.family
-    density = Density(model, parameters, advance, None if start is None else start.pseudo_data)
+    known = () if start is None else (start.pseudo_data, start.tangent)
+    density = Density(model, parameters, advance, *known)
     has_many = len(parameters.free) >= _MANY_PARAMETERS
     is_latent = not family.is_normal and bool(parameters.free)
     is_slow = is_latent and (model.cost > _SCORING_COST or count > DENSE_SITES)
