@@ -30,8 +30,8 @@ class Tangent(NamedTuple):
 class Density:
     """``log p(y | theta) + log p(theta)``, in the unbounded coordinates of `parameters`.
 
-    It is minus infinity where a factorisation fails. Each evaluation calls `advance`. It starts from
-    the `pseudo_data` of the best point so far, or from the `tangent` once scores have given one.
+    It is minus infinity where a factorisation fails. Each evaluation calls `advance`. It starts
+    from the `pseudo_data` of the best point so far, or from the `tangent` once scores give one.
     """
 
     def __init__(

@@ -66,12 +66,16 @@ class GaussianModel:
         return evidence.mean, evidence.covariance
 
     def scores(self, theta: Theta, others: Sequence[Theta], evidence: Evidence) -> Scores:
-        every = [theta, *others]
-        determinants, grams, information = self._vecchia.compare(
-            [(one.kernel, one.tau2) for one in every], np.append(1, -evidence.mean)
-        )
-        logs = np.array([part.log for part in map(self._evidence, every, determinants, grams)])
-        return Scores(logs[1:] - logs[0], information)
+        """To first order, the log evidence changes as its expectation over the posterior of u."""
+        every, mean = [theta, *others], evidence.mean
+        variances, axes = np.linalg.eigh(evidence.covariance)
+        spread = np.sqrt(variances.clip(min=0))[:, None] * axes.T
+        root = np.column_stack([np.eye(1 + len(mean), 1), np.vstack([-mean, spread])])
+        rise, information = self._vecchia.scores([(one.kernel, one.tau2) for one in every], root)
+        second = evidence.covariance + np.outer(mean, mean)
+        priors = (self.regression.precision(one.values) for one in every)
+        logs = np.array([determinant - np.vdot(prior, second) for prior, determinant in priors])
+        return Scores(rise + (logs[1:] - logs[0]) / 2, information)
 
     def _evidence(self, theta: Theta, log_determinant: float, gram: Array) -> Evidence:
         """From ``log |C|`` and ``gram = [r H]' C^-1 [r H]``."""

@@ -59,7 +59,7 @@ class Model(Protocol):
         """The mean and covariance of u, given the pseudo-data of a fit with other terms."""
 
     def scores(self, theta: Theta, others: Sequence[Theta], evidence: Evidence) -> Scores:
-        """From `theta` to each of k nearby others, to first order. `evidence` is that at `theta`."""
+        """From `theta`, which has this `evidence`, to each of k others, to first order."""
 
     def observations(self, theta: Theta, evidence: Evidence) -> Observations:
         """Data on w: the response less its offset, then each column of the design."""

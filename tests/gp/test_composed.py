@@ -122,7 +122,7 @@ def test_vecchia_follows_the_exact_likelihood_and_information():
         totals.append(total)
     assert moved_by(misses, totals) < 0.3
     turned = FORM.build(VALUES | {"bearing": 30.01, "nu": 1.5})
-    information = vecchia.compare([(KERNEL, 0.02), (turned, 0.02)], np.ones(1))[2]
+    information = vecchia.scores([(KERNEL, 0.02), (turned, 0.02)], np.ones((1, 1)))[1]
     change = covariance(sites, sites, bearing=30.01) - covariance(sites, sites)
     relative = np.linalg.solve(among, change)
     assert information[0, 0] == pytest.approx(np.vdot(relative, relative.T) / 2, rel=0.2)

@@ -13,7 +13,7 @@ from geograd.gp.fields import lattice_kriging
 from geograd.gp.fields.kriging import Kriged, Kriging, ShortRangeKriged
 from geograd.gp.fields.lattice_kriging import LatticeKriging
 from geograd.gp.fields.stencil import Stencil
-from geograd.gp.kernels.composed import Stretched
+from geograd.gp.kernels.composed import Stretched, Summed
 from geograd.gp.kernels.matern import Matern
 from geograd.gp.numerics import lapack, moments
 from geograd.gp.numerics.interpolation import interpolator
@@ -236,9 +236,36 @@ def test_a_thinned_likelihood_estimates_the_whole_one(monkeypatch):
 def test_compared_covariances_give_what_each_gives_alone(noise):
     sites, values = scattered(300, 0.1)
     covariances = [(KERNEL, 0.1), (Matern(2.5 * 1.3, 1.1), noise), (Matern(1.3, 0.7), 0.1)]
-    determinants, grams, _ = Vecchia(sites, values[:, None]).compare(covariances, np.ones(1))
-    for (kernel, nugget), determinant, gram in zip(covariances, determinants, grams, strict=True):
+    rises = Vecchia(sites, values[:, None]).scores(covariances, np.ones((1, 1)))[0]
+    known = []
+    for kernel, nugget in covariances:
         x = kernel.phi * np.linalg.norm(sites[:, None] - sites, axis=-1)
         dense = kernel.sigma2 * (1 + x) * np.exp(-x) + nugget * np.eye(len(sites))
-        assert determinant == pytest.approx(np.linalg.slogdet(dense)[1], abs=1e-4)
-        assert gram[0, 0] == pytest.approx(values @ np.linalg.solve(dense, values), rel=1e-6)
+        known.append(-(np.linalg.slogdet(dense)[1] + values @ np.linalg.solve(dense, values)) / 2)
+    np.testing.assert_allclose(rises, np.array(known[1:]) - known[0], atol=1e-4)
+
+
+@pytest.mark.parametrize("on_grid", [False, True], ids=["scattered", "shared layouts"])
+def test_scores_from_one_factorisation_are_the_differences_of_the_likelihood(on_grid, monkeypatch):
+    sites, values = scattered(2500, 0.05)
+    sites = np.indices((50, 50)).reshape(2, -1).T / 5 if on_grid else sites
+    columns, root = np.column_stack([values, sites[:, 0]]), np.array([[1, -0.1], [0, 0.3]])
+
+    def covariance(sigma2=1.3, phi=1.1, ratio=1.5, noise=0.05, longer=0.5):
+        return Stretched(Summed((Matern(sigma2, phi), Matern(longer, 0.2))), ratio, 30.0), noise
+
+    changed = {"sigma2": 1.3, "phi": 1.1, "ratio": 1.5, "noise": 0.05, "longer": 0.5}
+    covariances = [covariance(), *(covariance(**{k: v * (1 + 1e-5)}) for k, v in changed.items())]
+    whole = Vecchia(sites, columns)
+    each = (whole.whiten(*one) for one in covariances)
+    logs = np.array(
+        [-(determinant + np.vdot(root.T @ root, gram)) / 2 for determinant, gram in each]
+    )
+    information = whole.scores(covariances, root)[1]
+    monkeypatch.setattr("geograd.gp.solvers.vecchia._THINNED", 1)
+    sampled = Vecchia(sites, columns)
+    assert sampled.thinned().cost < whole.thinned().cost
+    rises, estimate = sampled.scores(covariances, root)
+    sds = np.sqrt(information.diagonal())
+    np.testing.assert_allclose(rises / sds, (logs[1:] - logs[0]) / sds, atol=0.005)
+    np.testing.assert_allclose(np.sqrt(estimate.diagonal()), sds, rtol=0.25)

@@ -145,7 +145,7 @@ def test_scores_are_differences_of_the_plain_evidence():
     model, theta = latent_model(problem, solver_of(problem, "dense")), theta_of(problem)
     names = [name for name in problem.priors if name != "nu"]
     others = [theta_of(problem, **{name: 1.001 * theta.values[name]}) for name in names]
-    rise, information = model.scores(theta, others, model.evidence(theta))
+    rise, information = model.scores(theta, others, model.evidence(theta))[:2]
     logs = np.array([plain_evidence(problem, one.values) for one in (theta, *others)])
     # The traces come from 32 random probes.
     assert (np.abs(rise - (logs[1:] - logs[0])) < 0.6 * information.diagonal() ** 0.5 + 2e-4).all()
@@ -235,7 +235,7 @@ def test_rows_that_differ_only_in_their_date_are_pooled_exactly():
     np.testing.assert_allclose(found.mean, rows.mean, atol=1e-9)
     np.testing.assert_allclose(found.covariance, rows.covariance, atol=1e-10)
     noisier = theta_of(problem, tau2=1.001 * theta.tau2)
-    rise, information = model.scores(theta, [noisier], found)
+    rise, information = model.scores(theta, [noisier], found)[:2]
     exact = plain_evidence(problem, noisier.values) - found.log
     assert abs(rise[0] - exact) < 0.1 * information[0, 0] ** 0.5
 

@@ -19,12 +19,12 @@ from scipy.linalg import cython_blas, cython_lapack
 from geograd.common.aliases import Array
 from geograd.common.threads import imap
 
-_ROUTINES = ("dtpttr", "dpotrf", "dtrsm", "dtrsv", "dtrmm", "dpbtrf", "dtbsv")
+_ROUTINES = ("dtpttr", "dtrttp", "dpotrf", "dtrsm", "dtrsv", "dtrmm", "dpbtrf", "dtbsv")
 _FEW_ROWS, _FEW_IN_CACHE, _CACHED_BYTES = 3, 10, 8e6
 """Up to so many right-hand sides are quicker one at a time than packed into blocks, and more if
 the band is small enough to stay in the cache."""
-_MANY_ROWS, _WIDE = 48, 150
-"""So many rows, with a band so wide, are worth two threads that each pack the band."""
+_THREADED = 3e6
+"""From so many rows times the square of the band's width, two threads are the quicker."""
 
 
 def fill_above(matrix: Array, entries: Array) -> Array:
@@ -35,6 +35,15 @@ def fill_above(matrix: Array, entries: Array) -> Array:
     else:
         matrix[np.triu_indices(size, 1)] = entries
     return matrix
+
+
+def read_above(matrix: Array, entries: Array) -> None:
+    """The reverse of `fill_above`: it overwrites `entries`."""
+    size = len(matrix)
+    if is_direct():
+        _checked("dtrttp", b"L", size - 1, matrix.ravel()[1:], size, entries)
+    else:
+        entries[:] = matrix[np.triu_indices(size, 1)]
 
 
 def cholesky(matrix: Array) -> Array:
@@ -88,7 +97,7 @@ def band_solve(rows: Array, band: Array, transposed: bool = False) -> Array:
             own = np.ascontiguousarray(row)
             _call("dtbsv", b"L", operation, b"N", size, width - 1, band, width, own, 1)
             row[:] = own
-    elif len(flat) < _MANY_ROWS or width < _WIDE:
+    elif len(flat) * width**2 < _THREADED:
         _solve_by_blocks(rows, band, transposed)
     else:
         # Always in halves, so that rounding does not depend on the number of threads.

@@ -3,6 +3,7 @@
 For a Gaussian response, only the marginal likelihood is needed:
 
 - `vecchia`: exact up to `DENSE_SITES` sites, and Vecchia's approximation in O(n) beyond.
+- `vecchia_batch`: the terms that its blocks add, and their derivatives.
 
 For any other, the posterior of w is needed too. `base` has the interface, `Solver`:
 
