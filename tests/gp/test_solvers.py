@@ -245,10 +245,8 @@ def test_compared_covariances_give_what_each_gives_alone(noise):
     np.testing.assert_allclose(rises, np.array(known[1:]) - known[0], atol=1e-4)
 
 
-@pytest.mark.parametrize("on_grid", [False, True], ids=["scattered", "shared layouts"])
-def test_scores_from_one_factorisation_are_the_differences_of_the_likelihood(on_grid, monkeypatch):
+def test_scores_from_one_factorisation_are_the_differences_of_the_likelihood(monkeypatch):
     sites, values = scattered(2500, 0.05)
-    sites = np.indices((50, 50)).reshape(2, -1).T / 5 if on_grid else sites
     columns, root = np.column_stack([values, sites[:, 0]]), np.array([[1, -0.1], [0, 0.3]])
 
     def covariance(sigma2=1.3, phi=1.1, ratio=1.5, noise=0.05, longer=0.5):

@@ -19,7 +19,7 @@ from scipy.linalg import cython_blas, cython_lapack
 from geograd.common.aliases import Array
 from geograd.common.threads import imap
 
-_ROUTINES = ("dtpttr", "dtrttp", "dpotrf", "dtrsm", "dtrsv", "dtrmm", "dpbtrf", "dtbsv")
+_ROUTINES = ("dtpttr", "dpotrf", "dtrsm", "dtrsv", "dtrmm", "dpbtrf", "dtbsv")
 _FEW_ROWS, _FEW_IN_CACHE, _CACHED_BYTES = 3, 10, 8e6
 """Up to so many right-hand sides are quicker one at a time than packed into blocks, and more if
 the band is small enough to stay in the cache."""
@@ -35,15 +35,6 @@ def fill_above(matrix: Array, entries: Array) -> Array:
     else:
         matrix[np.triu_indices(size, 1)] = entries
     return matrix
-
-
-def read_above(matrix: Array, entries: Array) -> None:
-    """The reverse of `fill_above`: it overwrites `entries`."""
-    size = len(matrix)
-    if is_direct():
-        _checked("dtrttp", b"L", size - 1, matrix.ravel()[1:], size, entries)
-    else:
-        entries[:] = matrix[np.triu_indices(size, 1)]
 
 
 def cholesky(matrix: Array) -> Array:

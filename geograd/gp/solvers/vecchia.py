@@ -48,7 +48,7 @@ class Vecchia:
 
     A block's covariance, with its conditioning sites first, has a Cholesky factor L. The rows of
     ``L^-1 columns`` for its own sites are their standardised errors of prediction, and the diagonal
-    of L has their conditional sds. Blocks that are laid out alike share one L.
+    of L has their conditional sds. Given `blocks` that are laid out alike share one L.
 
     Unless `blocks` are given, neighbours are the nearest under the anisotropy of the kernel
     `likely`.
@@ -70,9 +70,11 @@ class Vecchia:
             blocks or _blocks(unstretched, _levels(len(sites)))
         ):
             members = np.concatenate([given, added])
-            layout = np.rint((sites[members] - sites[members[0]]) / unit + 0.1).tobytes()
+            layout = members[-1:]  # Blocks in a random order are all but never alike.
+            if not is_ordered:
+                layout = np.rint((sites[members] - sites[members[0]]) / unit + 0.1)
             kind = number.bit_length() if is_ordered else 0, len(given), len(members)
-            by_layout.setdefault(kind, {}).setdefault(layout, []).append(members)
+            by_layout.setdefault(kind, {}).setdefault(layout.tobytes(), []).append(members)
         stages: dict[int, list[Batch]] = {}
         self.cost, room = 3e-4, LARGE_ARRAY
         for (stage, n_given, size), layouts in by_layout.items():

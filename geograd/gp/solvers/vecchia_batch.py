@@ -6,7 +6,7 @@ deviance is ``log |C| + y' C^-1 y``, less the same for the given sites alone.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import reduce
+from functools import cache, lru_cache, reduce
 from itertools import pairwise
 from math import isclose, log, sqrt
 from typing import NamedTuple
@@ -79,21 +79,24 @@ class Batch(NamedTuple):
         given sites alone. Then one factorisation serves every change D, which adds::
 
             trace(D (X'X - d (2 a + d)'))
+
+        Each block must have a layout of its own.
         """
         total, changes = self._covariances([kernel for kernel, _ in covariances], sites)
-        size, given = self.members.shape[1], self.n_given
-        weights, trace = np.empty_like(total), 0.0
-        for weight, (blocks, factor) in zip(
-            weights, self._factors(total, covariances[0]), strict=True
-        ):
-            white = lapack.whiten(values[blocks].reshape(-1, size).copy(), factor)
-            count, is_own = len(white), np.arange(size) >= given
-            rows = np.vstack([white * ~is_own, white * is_own, np.eye(size)[given:]])
-            a, d, x = np.split(lapack.whiten(rows, factor, transposed=True), [count, 2 * count])
-            across = d.T @ (a + d / 2)
-            matrix = (blocks.stop - blocks.start) * (x.T @ x) - across - across.T
-            lapack.read_above(matrix, weight)
-            trace += matrix.trace()
+        (blocks, count, size), given = values.shape, self.n_given
+        rows, factors = np.zeros((blocks, 2 * count + size - given, size)), []
+        a, d, x = np.split(rows, [count, 2 * count], axis=1)
+        a[:], x[..., given:] = values, np.eye(size - given)
+        for block, factor in self._factors(total, covariances[0]):
+            factors.append(factor)
+            lapack.whiten(a[block.start], factor)
+        d[..., given:], a[..., given:] = a[..., given:], 0
+        for part, factor in zip(rows, factors, strict=True):
+            lapack.whiten(part, factor, transposed=True)
+        a += d / 2
+        matrices = rows.mT @ np.concatenate([-d, -a, x], axis=1)
+        weights = matrices.reshape(blocks, -1).take(_pairs(size)[2], axis=1)
+        trace = np.einsum("ijj", matrices).sum()
         diagonals = np.array([_diagonal(covariance) for covariance in covariances])
         above = [sum(factor * np.vdot(array, weights) for factor, array in c) for c in changes]
         return 2 * np.array(above) + trace * (diagonals[1:] - diagonals[0])
@@ -106,11 +109,11 @@ class Batch(NamedTuple):
         return np.log(sds[:, self.n_given :]), np.ascontiguousarray(white[..., self.n_given :])
 
     def _factors(self, above: Array, covariance: Covariance) -> Iterator[tuple[slice, Array]]:
-        """The blocks of each layout, and their L as `lapack.cholesky` gives it, until the next."""
+        """The blocks of each layout, and their L as `lapack.cholesky` gives it."""
         size, diagonal = self.members.shape[1], _diagonal(covariance)
-        matrix, edges = np.empty((size, size)), [0, *np.cumsum(self.counts).tolist()]
-        for entries, (start, end) in zip(above, pairwise(edges), strict=True):
-            matrix.flat[:: size + 1] = diagonal
+        matrices, edges = np.empty((len(above), size, size)), [0, *np.cumsum(self.counts).tolist()]
+        matrices.reshape(len(above), -1)[:, :: size + 1] = diagonal
+        for matrix, entries, (start, end) in zip(matrices, above, pairwise(edges), strict=True):
             yield slice(start, end), lapack.cholesky(lapack.fill_above(matrix, entries))
 
     def _covariances(
@@ -123,7 +126,11 @@ class Batch(NamedTuple):
 
             dK = K dsigma2 / sigma2 + r K'(r) (dphi / phi + dr / r)
         """
-        first, distances = kernels[0], self._distances(kernels[0], sites)
+        first, products = kernels[0], cache(lambda: self._lag_products(sites))
+        kept = self.distances if first.isotropic is first else None
+        distances = kept[0] if kept else np.sqrt(np.tensordot(_metric(first), products(), 1))
+        if kept is not None:
+            kept[:] = [distances]
         if len(kernels) == 1:
             return first(distances), iter(())
         parts = first.isotropic.parts
@@ -133,7 +140,7 @@ class Batch(NamedTuple):
         def change_to(kernel: Kernel) -> _Change:
             change: _Change = []
             if first.stretch(kernel.isotropic) != kernel:
-                moved = (self._distances(kernel, sites) - distances) * distances
+                moved = np.tensordot((_metric(kernel) - _metric(first)) / 2, products(), 1)
                 change.append((1.0, moved * reduce(np.add, slopes)))
             unmatched = list(range(len(parts)))
             for part in kernel.isotropic.parts:
@@ -151,15 +158,28 @@ class Batch(NamedTuple):
 
         return reduce(np.add, values), map(change_to, kernels[1:])
 
-    def _distances(self, kernel: Kernel, sites: Array) -> Array:
-        kept = self.distances if kernel.isotropic is kernel else None
-        if kept:
-            return kept[0]
-        layouts = sites[self.members[np.cumsum(self.counts) - 1]]
-        distances = np.array([kernel.distances(layout) for layout in layouts])
-        if kept is not None:
-            kept[:] = [distances]
-        return distances
+    def _lag_products(self, sites: Array) -> Array:
+        """``dx^2``, ``dx dy`` and ``dy^2`` for the pairs above the diagonal: (3, layouts, pairs)."""
+        xy = np.moveaxis(sites[self.members[np.cumsum(self.counts) - 1]], -1, 0).copy()
+        first, second, _ = _pairs(xy.shape[-1])
+        products = np.empty((3, xy.shape[1], len(first)))
+        np.subtract(xy.take(first, axis=2), xy.take(second, axis=2), out=products[::2])
+        np.multiply(products[0], products[2], out=products[1])
+        np.square(products[::2], out=products[::2])
+        return products
+
+
+@lru_cache(maxsize=16)
+def _pairs(size: int) -> tuple[Array, Array, Array]:
+    """The rows and columns of the entries above a diagonal, and their places in the flat matrix."""
+    rows, columns = np.triu_indices(size, 1)
+    return rows, columns, rows * size + columns
+
+
+def _metric(kernel: Kernel) -> Array:
+    """The weights of the lag products in the squared distance that a kernel depends on."""
+    root = kernel.unstretched(np.eye(2))
+    return (root @ root.T)[[0, 0, 1], [0, 1, 1]] * [1, 2, 1]
 
 
 def _diagonal(covariance: Covariance) -> float:
