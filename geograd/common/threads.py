@@ -53,6 +53,7 @@ class _SerialBlas:
                 from threadpoolctl import ThreadpoolController
 
                 self._controller = ThreadpoolController()
+                _keep_freed_memory()
             if self._users == 0:
                 self._limit = self._controller.limit(limits=1, user_api="blas")
             self._users += 1
@@ -72,6 +73,14 @@ class _SerialBlas:
 
         if hasattr(OpenBLASController, "clear_controlling_thread"):
             OpenBLASController.clear_controlling_thread(force=True)
+
+
+def _keep_freed_memory() -> None:
+    """Once glibc has freed a block this large, it keeps smaller ones for reuse (`man mallopt`).
+
+    Until then each array of a few MB is mapped afresh, and its page faults stall every thread.
+    """
+    bytes(31 * 2**20)
 
 
 serial_blas = _SerialBlas()

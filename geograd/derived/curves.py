@@ -134,11 +134,11 @@ def _site_weights(analysis: Analysis, members: int) -> Array:
     """(places, members): a Bayesian bootstrap, since other sites might have been sampled.
 
     Each member gives each site an exponential weight, which all the rows at that site share. A
-    pattern's cells are the study area itself, and not a sample of it.
+    pattern's cells are the study area itself, and not a sample of it, so it has one column of 1s.
     """
     xy = sampled_places(analysis).xy
     if analysis.family.is_pattern:
-        return np.ones((len(xy), members))
+        return np.ones((len(xy), 1))
     sites, site = np.unique(xy[:, 0] + 1j * xy[:, 1], return_inverse=True)
     # A stream of its own, so that the weights are independent of the draws of the field.
     (rng,) = np.random.default_rng(analysis.attrs["seed"]).spawn(1)

@@ -21,6 +21,9 @@ from geograd.families.links import LOG
 from geograd.families.response import Response
 
 _OVERDISPERSED = Remedy('Try family="negbin", which allows for that.', 'family="negbin"')
+_SETTLED = 0.1
+"""The root mean square move of ``mean + variance / 2`` in a last sweep: both in sds, and as it is
+where the points are. On forest plots, means are then within 0.03 sds of their limit."""
 
 
 class _CountPredictive(Predictive):
@@ -112,16 +115,18 @@ class PoissonLikelihood(ConcaveLikelihood):
         """If `final`, the variational Gaussian approximation (Opper and Archambeau 2009).
 
         It alternates between the mode of the expected log likelihood, for given marginal
-        variances, and the variances that follow, until they change by less than 0.03.
+        variances, and the variances that follow, until both have settled.
         """
         if not final:
             return super().approximate(condition, start, final)
         mean, variance = (start.mean, start.variance) if start else (self.guess(), 0.0)
         for sweep in range(30):
             expected = PoissonLikelihood(self._counts, self._exposure, variance)
-            joint, sites = expected.find_mode(condition, mean, 2e-2)
+            joint, sites = expected.find_mode(condition, mean, _SETTLED)
             change = joint.variance() - variance
-            is_settled = np.sqrt(np.average(change**2, weights=sites.precision)) < 0.03
+            moves = (change**2 / 4 + (sites.mean - mean) ** 2) / (variance + change)
+            is_settled = moves.mean() < _SETTLED**2
+            is_settled &= np.average(change**2 / 4, weights=sites.precision) < _SETTLED**2
             change *= 1 if sweep < 2 else 0.7
             # Where data pin the expected count, the mean must fall as the variance rises.
             mean, variance = sites.mean - change / 2, variance + change

@@ -18,6 +18,7 @@ from geograd.common.threads import imap, together
 from geograd.gp.fields.field import Field
 from geograd.gp.solvers.base import Observations
 from geograd.inference import integration
+from geograd.inference.density import Tangent
 from geograd.inference.elimination import CrossedConditioned
 from geograd.inference.latent import LatentModel
 from geograd.inference.model import Evidence, Model
@@ -70,8 +71,7 @@ def mixture_posterior(fit: ModelFit, draws: Array, run: Run, rng: np.random.Gene
     order = rng.permutation(len(points))
     width = regression.normals + problem.data.layout.crossed_size
     normals, of_coefficients = shared_normals(DRAWS, width, run.stream, run.seed)
-    thetas = [problem.parameters.theta(points[k]) for k in order]
-    components = _components(fit, thetas, of_coefficients, run.title, rng)
+    components = _components(fit, points[order], of_coefficients, run.title, rng)
     _warn_of_distant_prior(fit, components[0], run.title)
 
     # For summaries, each draw of theta gets coefficients from the component that is nearest.
@@ -140,17 +140,22 @@ def _representatives(fit: ModelFit, draws: Array) -> tuple[Array, Array]:
 
 
 def _components(
-    fit: ModelFit, thetas: list[Theta], normals: Array, title: str, rng: np.random.Generator
+    fit: ModelFit, points: Array, normals: Array, title: str, rng: np.random.Generator
 ) -> list[_Component]:
-    """`normals`, for the coefficients and then the crossed effects, are shared out among them."""
+    """One at each of the coordinates `points`. They share out the `normals`, which are for the
+    coefficients and then the crossed effects."""
     model, family, start = fit.model, fit.problem.data.family, fit.density.pseudo_data
-    if len(thetas) > 1 and not family.is_normal:
+    tangent = None
+    if len(points) > 1 and not family.is_normal:
         start = model.evidence(fit.theta, start, final=True).pseudo_data
+        if fit.density.tangent is not None and start is not None:
+            tangent = Tangent(fit.optimum.mode, start, fit.density.tangent.slopes)
 
-    def condition(job: tuple[Theta, Array, np.random.Generator]) -> _Component:
-        theta, both, rng = job
+    def condition(job: tuple[Array, Array, np.random.Generator]) -> _Component:
+        point, both, rng = job
+        theta = fit.problem.parameters.theta(point)
         normals, of_effects = np.split(both, [model.regression.normals], axis=1)
-        evidence = model.evidence(theta, start, final=True)
+        evidence = model.evidence(theta, tangent.at(point) if tangent else start, final=True)
         u = model.regression.draw(evidence.mean, evidence.covariance, normals)
         observations, totals = together(
             lambda: model.observations(theta, evidence),
@@ -161,8 +166,8 @@ def _components(
         return _with_crossed(component, evidence, of_effects) if of_effects.size else component
 
     components = []
-    with task(f"Conditioning {title}", len(thetas)) as advance:
-        jobs = zip(thetas, np.split(normals, len(thetas)), rng.spawn(len(thetas)), strict=True)
+    with task(f"Conditioning {title}", len(points)) as advance:
+        jobs = zip(points, np.split(normals, len(points)), rng.spawn(len(points)), strict=True)
         for component in imap(condition, list(jobs)):
             components.append(component)
             advance()

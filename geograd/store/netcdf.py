@@ -9,6 +9,7 @@ their own HDF5. It is given bytes and never a path, so any folder name works on 
 import io
 import json
 import math
+import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from itertools import product
@@ -30,6 +31,8 @@ from geograd.geo.grid import Grid
 _BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable.{:10d}"
 # The file layout of HDF5 1.8: the first with checksums on its metadata, and the most widely read.
 _LAYOUT = ("v108", "v108")
+# So many of its first values show whether an array is worth compressing.
+_SAMPLE = 1024
 _USE_OF_DIMENSION = np.dtype([("dataset", h5py.ref_dtype), ("dimension", "<i4")], align=True)
 
 
@@ -91,8 +94,9 @@ def create(
     shape: tuple[int, ...],
     dtype: Any,
     chunks: tuple[int, ...] | None = None,
+    compress: bool = True,
 ) -> h5py.Dataset:
-    """An empty compressed variable, over dimensions of its own called NAME_0, NAME_1 and so on."""
+    """An empty variable, over dimensions of its own called NAME_0, NAME_1 and so on."""
     # In NetCDF only an unlimited dimension can be empty.
     limits = tuple(size or None for size in shape)
     variable = group.node.create_dataset(
@@ -101,9 +105,8 @@ def create(
         dtype,
         maxshape=limits,
         chunks=chunks or tuple(max(size, 1) for size in shape),
-        compression="gzip",
-        compression_opts=1,
-        shuffle=True,
+        compression=1 if compress else None,  # That is the quickest level of gzip.
+        shuffle=compress,
         fletcher32=True,
         track_order=True,
     )
@@ -129,7 +132,10 @@ def _dimension(group: StoredGroup, name: str, size: int) -> h5py.Dataset:
 
 def put(group: StoredGroup, name: str, values: Array) -> None:
     values = np.atleast_1d(values)
-    variable = create(group, name, values.shape, values.dtype)
+    # Computed numbers would shrink by a tenth, for most of the time that saving takes.
+    sample = values.flat[:_SAMPLE].tobytes()
+    compress = len(zlib.compress(sample, 1)) < 0.8 * len(sample)
+    variable = create(group, name, values.shape, values.dtype, compress=compress)
     if values.size:
         variable[...] = values
 

@@ -20,6 +20,9 @@ from geograd.gp.solvers.factor import LatticeFactor
 from geograd.gp.solvers.lattice import Lattice
 from geograd.gp.solvers.low_rank import SplineBasis
 
+_TOGETHER = 40
+"""Places whose sums are solved at a time: enough to keep the products of matrices efficient."""
+
 
 class Patches(NamedTuple):
     """Weights (places, parts, rows, columns), each from its `corners` node of a lattice."""
@@ -119,11 +122,16 @@ class BandedSums:
         self._factor = LatticeFactor(stretched, lattice.spacing, shape, observe, mesh)
 
     def each(self, patches: Patches) -> Array:
-        white = self._factor.apply_root_transposed(patches.whole).reshape(
-            *patches.weights.shape[:2], -1
-        )
-        return white @ white.mT
+        (count, parts), (rows, columns) = patches.weights.shape[:2], patches.shape
+        covariances = np.empty((count, parts, parts))
+        # A forward solve starts at a patch's first row, so those that start alike go together.
+        for chosen in np.array_split(np.argsort(patches.corners[:, 0]), 1 + count // _TOGETHER):
+            top = patches.corners[chosen[0], 0]
+            white = self._factor.whitened(patches.laid_out(chosen, slice(top, rows)), top * columns)
+            white = white.reshape(len(chosen), parts, -1)
+            covariances[chosen] = white @ white.mT
+        return covariances
 
     def joint(self, patches: Patches) -> Array:
-        white = self._factor.apply_root_transposed(patches.whole)
+        white = self._factor.whitened(patches.whole)
         return white @ white.T

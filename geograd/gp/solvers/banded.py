@@ -22,6 +22,8 @@ _STRIP = 96
 """The columns of such a strip: some ten ranges, so that few sites lie near a cut."""
 _SITES_AT_ONCE = 200_000
 """Sites whose pairs of nodes are formed at a time, which bounds the memory."""
+_NODES_AT_ONCE = 20_000
+"""Nodes of probes that are transformed at a time: few enough to stay in the cache."""
 
 
 class BandedSolver:
@@ -99,8 +101,8 @@ class BandedSolver:
         """
         torus = [fft.next_fast_len(2 * side - 1, real=True) for side in self.shape]
 
-        def transform(row: Array, dtype: type = float) -> Array:
-            at_nodes: Array = self.at_nodes(row).reshape(-1, *self.shape).astype(dtype, copy=False)
+        def transform(rows: Array, dtype: type = float) -> Array:
+            at_nodes = np.ascontiguousarray(self.at_nodes(rows), dtype).reshape(-1, *self.shape)
             return fft.fft(fft.rfft(at_nodes, torus[1]), torus[0], axis=1, overwrite_x=True)
 
         def correlated(a: Array, b: Array) -> Array:
@@ -110,7 +112,9 @@ class BandedSolver:
             product *= transform(b / sizes[1], np.float32).conj()
             return product.sum(axis=0) * np.prod(sizes)
 
-        weights = fft.irfft2(sum(map(correlated, left, right)), torus)
+        count = min(1 + len(left) * self.size // _NODES_AT_ONCE, len(left))
+        parts = np.array_split(left, count), np.array_split(right, count)
+        weights = fft.irfft2(sum(map(correlated, *parts)), torus)
         steps = (
             fft.fftfreq(n, 1 / (n * h)) for n, h in zip(torus, self.lattice.spacing, strict=True)
         )

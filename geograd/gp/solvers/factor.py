@@ -66,6 +66,14 @@ class LatticeFactor:
         """The transpose of `apply_root`."""
         return self._times_update_root(lapack.band_solve(rows, self.band))
 
+    def whitened(self, rows: Array, start: int = 0) -> Array:
+        """``L^-1 b`` and ``U' L^-1 b`` side by side, whose products are those of b under S.
+
+        The rows b may leave out their zeros before the node `start`, and the result then does too.
+        """
+        rows = lapack.band_solve(rows, self.band[start:])
+        return np.hstack([rows, rows @ self._coupling[:, start:].T @ self._mixing.T])
+
     def low_rank_part(self) -> Array:
         """``V = U' L^-1`` (knots, nodes), so that ``S = (L L')^-1 + V' V``."""
         return lapack.band_solve(self._spread(self._mixing), self.band, transposed=True)

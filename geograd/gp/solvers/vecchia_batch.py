@@ -159,7 +159,7 @@ class Batch(NamedTuple):
         return reduce(np.add, values), map(change_to, kernels[1:])
 
     def _lag_products(self, sites: Array) -> Array:
-        """``dx^2``, ``dx dy`` and ``dy^2`` for the pairs above the diagonal: (3, layouts, pairs)."""
+        """``dx^2``, ``dx dy`` and ``dy^2`` of the pairs above the diagonal: (3, layouts, pairs)."""
         xy = np.moveaxis(sites[self.members[np.cumsum(self.counts) - 1]], -1, 0).copy()
         first, second, _ = _pairs(xy.shape[-1])
         products = np.empty((3, xy.shape[1], len(first)))
