@@ -2,10 +2,11 @@
 
 import os
 import shutil
-import zlib
 from collections.abc import Iterable, Mapping
 from itertools import count
 from pathlib import Path, PurePosixPath
+
+from geograd.export.quick_zlib import crc32
 
 # SQLite rewrites its header whenever QGIS so much as opens a GeoPackage.
 _SQLITE_HEADER_BYTES = 100
@@ -20,7 +21,7 @@ def fingerprint(path: Path) -> str:
     with path.open("rb") as file:
         file.seek(_SQLITE_HEADER_BYTES if path.suffix == ".gpkg" else 0)
         while block := file.read(2**20):
-            checksum = zlib.crc32(block, checksum)
+            checksum = crc32(block, checksum)
         return f"{file.tell()}:{checksum:08x}"
 
 

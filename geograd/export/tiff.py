@@ -10,7 +10,6 @@ Each tile has its length before it, and its last four bytes again after it. The 
 
 import re
 import struct
-import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 from xml.sax.saxutils import escape, quoteattr
@@ -18,11 +17,7 @@ from xml.sax.saxutils import escape, quoteattr
 import numpy as np
 
 from geograd.common.aliases import Array
-
-try:
-    from isal import isal_zlib
-except ImportError:  # It has no wheel for some processors.
-    isal_zlib = None  # type: ignore[assignment, unused-ignore]
+from geograd.export.quick_zlib import deflated
 
 _TEXT, _SHORT, _LONG, _LONG8 = 2, 3, 4, 16
 _TYPE_BYTES = {1: 1, _TEXT: 1, _SHORT: 2, _LONG: 4, 5: 8, 7: 1, 12: 8, _LONG8: 8}
@@ -36,7 +31,7 @@ _LAYOUT = (
     "BLOCK_TRAILER=LAST_4_BYTES_REPEATED\nKNOWN_INCOMPATIBLE_EDITION=NO\n "
 )
 _NOTE = f"GDAL_STRUCTURAL_METADATA_SIZE={len(_LAYOUT):06d} bytes\n{_LAYOUT}".encode()
-_FRAME_BYTES = 8
+FRAME_BYTES = 8
 _CLASSIC_BYTES = 2**32
 """A longer file is a BigTIFF, whose offsets have 64 bits."""
 
@@ -85,11 +80,7 @@ def compressed(tile: Array, compression: str) -> bytes:
         import pyarrow
 
         return bytes(pyarrow.Codec("zstd", 1).compress(data, asbytes=True))
-    if isal_zlib is not None:  # It is four times as fast as zlib, for the same size.
-        return bytes(isal_zlib.compress(data, 2))
-    # Differences repeat only in runs, so a search for other matches would be wasted.
-    stream = zlib.compressobj(1, strategy=zlib.Z_RLE)
-    return stream.compress(data) + stream.flush()
+    return deflated(data)
 
 
 def framed(tile: bytes) -> tuple[bytes, ...]:
@@ -130,12 +121,12 @@ def header(
         _COMPRESSION: Tag.of(_SHORT, _CODES[compression]),
         _PREDICTOR: Tag.of(_SHORT, _predictor(dtype, compression)),
     }
-    sizes = [np.add(level.lengths, _FRAME_BYTES, dtype=np.int64) for level in levels]
+    sizes = [np.add(level.lengths, FRAME_BYTES, dtype=np.int64) for level in levels]
     totals = np.array([size.sum() for size in sizes])
     later = totals.sum() - totals.cumsum()
     # Of each tile's own bytes, from the end of the header.
     offsets = [
-        start + size.cumsum() - size + _FRAME_BYTES // 2
+        start + size.cumsum() - size + FRAME_BYTES // 2
         for start, size in zip(later, sizes, strict=True)
     ]
 

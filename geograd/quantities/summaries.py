@@ -11,7 +11,7 @@ from geograd.common.errors import GeogradError
 from geograd.quantities.chain_rule import SurfaceDraws
 from geograd.quantities.definitions import PROBABILITIES, Draws
 
-_SIGNALS, _SHAPES, _NARROWEST = 48, 9, 0.1
+_SIGNALS, _ANGLES, _SHAPES, _NARROWEST = 48, 16, 9, 0.1
 """The steps of the table of `_ellipse`, which is good to three digits, and its least ratio."""
 
 _SIGNED = {"p_positive": "ratio", "p_effect_positive": "effect", "p_trend_positive": "rate"}
@@ -132,7 +132,9 @@ class NormalSummaries:
             # Most errors are nearly round, so the narrowest ellipses are seldom worked out.
             first = min(int(shape.min()), _SHAPES - 1)
             table = np.stack([_ellipse(self._level, n) for n in range(first, _SHAPES + 1)], axis=1)
-            offsets[:, oval] = _interpolated(table, shape - first, 16 * angle, position[oval])
+            offsets[:, oval] = _interpolated(
+                table, shape - first, 2 * _ANGLES * angle, position[oval]
+            )
         slopes = major * offsets[:3]
         slopes += length
         # The rows of the angles, and the one before them, are reused for the bearings.
@@ -144,9 +146,10 @@ class NormalSummaries:
 
 
 def _heading(east: Array, north: Array) -> Array:
-    """`np.arctan2(east, north)`, give or take 2 pi, in half the time."""
+    """`np.arctan2(east, north)`, give or take 2 pi, in single precision and so sooner."""
     with np.errstate(over="ignore"):
-        return np.arctan(east / (north + np.copysign(1e-300, north))) + np.pi * np.signbit(north)
+        ratio = (east / (north + np.copysign(1e-300, north))).astype(np.float32)
+    return np.arctan(ratio) + np.float32(np.pi) * np.signbit(north)
 
 
 def _interpolated(table: Array, *positions: Array) -> Array:
@@ -190,17 +193,18 @@ def _ellipse(level: float, shape: int) -> Array:
     minor, major = (np.outer([1, -1], radius * f(spin)).ravel() for f in (np.sin, np.cos))
     share = np.minimum(np.arange(_SIGNALS + 1) / _SIGNALS, 0.998)
     signal = np.maximum(2 * share / (1 - share), 1e-3)
-    angle = np.linspace(0, np.pi / 2, 9)[:, None, None]
+    angle = np.linspace(0, np.pi / 2, _ANGLES + 1)[:, None, None]
     ratio = _NARROWEST + (1 - _NARROWEST) * shape / _SHAPES
     along = (np.cos(angle) * major + np.sin(angle) * ratio * minor).astype(np.float32)
     across = (np.cos(angle) * ratio * minor - np.sin(angle) * major).astype(np.float32)
     along = along + signal[:, None].astype(np.float32)
     length = np.sqrt(along * along + across * across)
     angles = 2 * np.arctan(quantiles(across / np.maximum(length + along, 1e-7), level, weights)[1:])
-    table = np.empty((5, 17, len(signal)), np.float32)
-    table[:3, :9], table[3:, :9] = quantiles(length, level, weights) - signal, angles * (1 + signal)
+    table = np.empty((5, 2 * _ANGLES + 1, len(signal)), np.float32)
+    acute, obtuse = np.split(table, [_ANGLES + 1], axis=1)
+    acute[:3], acute[3:] = quantiles(length, level, weights) - signal, angles * (1 + signal)
     # Past a right angle the picture is mirrored.
-    table[:3, 9:], table[3:, 9:] = table[:3, 7::-1], -table[:2:-1, 7::-1]
+    obtuse[:3], obtuse[3:] = acute[:3, -2::-1], -acute[:2:-1, -2::-1]
     if shape == _SHAPES:
         table[:] = table.mean(axis=1, keepdims=True)
     if weights is not None:

@@ -78,7 +78,7 @@ def test_a_reader_sees_what_gdal_would_have_written(tmp_path, crs, bands, dtype)
 @pytest.mark.parametrize("shape", [(1, 1, 1), (2, 1, 1100), (1, 1027, 515)])
 def test_every_level_keeps_every_bit(tmp_path, monkeypatch, route, shape):
     if route == "zlib":
-        monkeypatch.setattr(tiff, "isal_zlib", None)
+        monkeypatch.setattr("geograd.export.quick_zlib.isal_zlib", None)
     if route == "bigtiff":
         monkeypatch.setattr(tiff, "_CLASSIC_BYTES", 100)
     values = np.random.default_rng(1).integers(2**32, size=shape, dtype="u4").view("f4")
