@@ -15,7 +15,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from geograd.common.aliases import Array
-from geograd.families.likelihood import Likelihood, PseudoData, Solved, cavity
+from geograd.families.likelihood import Conditional, Likelihood, PseudoData, Solved, cavity
 
 _HOPELESS = 200
 """So many tolerances from convergence after three sweeps, unlikely parameters are given up."""
@@ -83,9 +83,9 @@ class EPLikelihood(Likelihood):
             self.updated_sites(start)[:2] if start else self.initial_sites(condition)
         )
         tolerance, sweeps = self.final if final else self.exploring
+        enough = 0 if final or len(natural) <= _MANY_SITES else _LOOSER * tolerance
         # Beyond 2,000 sites the tolerance is per site, or large fits would be held to far more.
-        factor = len(natural) / 2000
-        tolerance *= max(1 if final or len(natural) <= _MANY_SITES else _LOOSER, factor)
+        tolerance *= max(1, len(natural) / 2000)
         damping, previous, best = np.ones(len(natural)), np.zeros(len(natural)), None
         for sweep in range(sweeps):
             joint = condition(precision)
@@ -93,6 +93,8 @@ class EPLikelihood(Likelihood):
             sites = PseudoData(precision, natural, mean, variance)
             update = self.match_moments(sites)
             remaining = divergence(sites, update)
+            if tolerance < remaining < enough and _joint_move(joint, sites, update) < enough:
+                return joint, sites, update.log_sites
             if best is None or remaining < best[0]:
                 best = remaining, joint, sites, update.log_sites
             hopeless = sweep >= 2 and remaining > _HOPELESS * tolerance
@@ -122,6 +124,13 @@ def divergence(sites: PseudoData, update: SiteUpdate) -> float:
     precision = update.precision - sites.precision
     score = update.natural - sites.natural - precision * sites.mean
     return float(np.sum(sites.variance * (score**2 + sites.variance * precision**2 / 2)))
+
+
+def _joint_move(joint: Conditional, sites: PseudoData, update: SiteUpdate) -> float:
+    """``ds' S ds``, for the posterior covariance S. Where weak sites all pull one way, it is far
+    more than the sum over single sites in `divergence`."""
+    score = update.natural - sites.natural - (update.precision - sites.precision) * sites.mean
+    return float(score @ (joint.mean(sites.natural + score) - sites.mean))
 
 
 def from_tilted(

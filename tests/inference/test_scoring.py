@@ -83,6 +83,50 @@ def test_scores_are_the_differences_of_the_evidence(family, solver):
     assert plain.rms(in_sds[:, 1]) < (0.02 if solver == "vecchia" else 0.3)
 
 
+@pytest.mark.parametrize(("family", "solver"), [("poisson", "lattice"), ("tweedie", "dense")])
+def test_near_a_scored_point_one_factorisation_gives_laplace_s_evidence(
+    family, solver, monkeypatch
+):
+    problem = replace(survey(family, 400), form=KernelForm(Matern))
+    density = density_of(problem, solver)
+    optimum = fisher_scoring(density, density.parameters.coordinates({}))
+    axes = np.vstack([optimum.root.T, -optimum.root.T])
+    points = optimum.mode + np.sqrt(3) * axes
+    known = density_of(problem, solver)(points)
+    joint, calls = LatentModel.joint, []
+    monkeypatch.setattr(LatentModel, "joint", lambda *given: calls.append(1) or joint(*given))
+    np.testing.assert_allclose(density(points), known, atol=0.15)
+    assert len(calls) < 1.5 * len(points)
+
+
+@pytest.mark.parametrize("family", ["probit", "student"])
+def test_ep_on_many_sites_explores_to_a_tenth_of_the_log_evidence(family):
+    density = density_of(survey(family, 1100), "lattice")
+    start = density.at(density.parameters.coordinates(TRUTH))[1].pseudo_data
+    errors = []
+    for sigma2 in (0.3, 0.45, 0.55, 0.8):
+        theta = density.parameters.theta(density.parameters.coordinates(TRUTH | {"sigma2": sigma2}))
+        found, known = (density.model.evidence(theta, start, final).log for final in (False, True))
+        errors.append(abs(found - known))
+    assert 0 < max(errors) < 0.15
+
+
+@pytest.mark.parametrize("sigma2", [0.4, 8.0], ids=["even counts", "wide empty parts"])
+def test_the_variational_sweeps_of_counts_end_near_their_limit(sigma2, monkeypatch):
+    rng = np.random.default_rng(0)
+    sites = rng.random((500, 2)) * [7, 9]
+    counts = rng.poisson(np.exp(plain.draw(sites, sigma2, 1.5, 0, rng) - sigma2 / 2))
+    data = Data(as_family("poisson"), sites, Response(1.0 * counts), np.ones((500, 1)))
+    problem = Problem(data, (), {}, {})
+    theta = problem.parameters.theta(problem.parameters.coordinates({"sigma2": sigma2, "phi": 1.5}))
+    model = density_of(problem, "dense").model
+    found = model.evidence(theta, final=True).pseudo_data
+    monkeypatch.setattr("geograd.families.poisson._SETTLED", 1e-3)
+    known = model.evidence(theta, final=True).pseudo_data
+    assert plain.rms((found.mean - known.mean) / np.sqrt(known.variance)) < 0.05
+    assert plain.rms(np.log(found.variance / known.variance)) < 0.04
+
+
 def test_scoring_ends_at_the_mode_that_second_differences_find():
     density = density_of(survey("gaussian"), "vecchia")
     scored = fisher_scoring(density, density.parameters.coordinates({}))

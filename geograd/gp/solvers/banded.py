@@ -102,7 +102,8 @@ class BandedSolver:
         torus = [fft.next_fast_len(2 * side - 1, real=True) for side in self.shape]
 
         def transform(rows: Array, dtype: type = float) -> Array:
-            at_nodes = np.ascontiguousarray(self.at_nodes(rows), dtype).reshape(-1, *self.shape)
+            at_nodes: Array = np.ascontiguousarray(self.at_nodes(rows), dtype)
+            at_nodes = at_nodes.reshape(-1, *self.shape)
             return fft.fft(fft.rfft(at_nodes, torus[1]), torus[0], axis=1, overwrite_x=True)
 
         def correlated(a: Array, b: Array) -> Array:
