@@ -18,7 +18,7 @@ from geograd.gp.solvers.banded import BandedSolver
 from geograd.gp.solvers.base import Observations, Solver
 from geograd.gp.solvers.dense import DENSE_SITES
 from geograd.gp.solvers.hierarchical import HierarchicalSolver
-from geograd.inference.columns import Columns
+from geograd.inference.columns import Columns, finished, halves
 from geograd.inference.cross_products import NUMBERS, batches
 from geograd.inference.elimination import with_effects
 from geograd.inference.family_scores import family_scores
@@ -46,8 +46,6 @@ class Joint:
     ----------
     process
         w given u.
-    kriged_columns : (p, m)
-        G': the mean of w, had each column of H been the data.
     covariance : (p, p)
         Of u.
     """
@@ -56,11 +54,16 @@ class Joint:
         self.precision, self._solver, self._offset = precision, model.latent, model.offset
         self.process = self._solver.condition(theta, precision)
         self._columns = model.columns.T
-        self.kriged_columns, information = model.design.kriged(self.process, precision)
+        self._half_kriged, information = model.design.kriged(self.process, precision)
         prior, self._log_prior_determinant = model.regression.precision(theta.values)
         known, self._known_score = model.beyond_rows(theta)
         information += prior + known
         self.covariance = np.linalg.inv((information + information.T) / 2)
+
+    @cached_property
+    def kriged_columns(self) -> Array:
+        """G' (p, m): the mean of w, had each column of H been the data."""
+        return finished(self.process, self._half_kriged.copy("K"))
 
     @cached_property
     def residual_columns(self) -> Array:
@@ -71,10 +74,11 @@ class Joint:
         """``R u``: how the mean of Z follows the coefficients."""
         return u @ self._columns - self._solver.at_sites(u @ self.kriged_columns)
 
-    def _coefficients_for(self, natural: Array, score: Array | float) -> Array:
-        """``cov(u) (R' natural + score)``."""
-        right = natural @ self._columns.T - self._solver.at_nodes(natural) @ self.kriged_columns.T
-        return (right + score) @ self.covariance
+    def _solved(self, natural: Array, score: Array | float) -> tuple[Array, Array]:
+        """``u = cov(u) (R' natural + score)``, and the mean of w given that u, not `finished`."""
+        left, right = halves(self._solver, self.process, natural)
+        u = (natural @ self._columns.T - left @ self._half_kriged.T + score) @ self.covariance
+        return u, right - (self._half_kriged.T @ u.T).T
 
     def less_offset(self, natural: Array) -> Array:
         """``W (y - offset)``."""
@@ -82,7 +86,7 @@ class Joint:
 
     def coefficients(self, natural: Array) -> Array:
         """E u."""
-        return self._coefficients_for(self.less_offset(natural), self._known_score)
+        return self._solved(self.less_offset(natural), self._known_score)[0]
 
     def mean(self, natural: Array) -> Array:
         """E Z."""
@@ -93,8 +97,8 @@ class Joint:
         return self._smoothed(vectors * self.precision)
 
     def _smoothed(self, natural: Array, score: Array | float = 0.0) -> Array:
-        field = self._solver.at_sites(self.process.solve(natural))
-        return field + self.residual_trend(self._coefficients_for(natural, score))
+        u, half = self._solved(natural, score)
+        return self._solver.at_sites(finished(self.process, half)) + u @ self._columns
 
     def variance(self, exact: bool = False) -> Array:
         """Of Z: the diagonal of ``A S A' + R cov(u) R'``."""

@@ -100,7 +100,7 @@ def _at_nodes(kernel: Kernel, lattice: Lattice, precision: Array, values: Array)
 
     def mean_and_low_rank() -> Array:
         """``H m``, and the part of ``H S H'`` that is from the low-rank part of S."""
-        mean = factor.solve(natural.reshape(rows * columns, -1).T)
+        mean = factor.unwhitened(factor.whitened(natural.reshape(rows * columns, -1).T))
         fields = np.hstack([mean.T, factor.low_rank_part().T]).reshape(rows, columns, -1)
         by_row = weights.reshape(3, _SIDE, _SIDE).transpose(1, 0, 2).copy()
         patches = sliding_window_view(fields, _SIDE, axis=1).swapaxes(2, 3)

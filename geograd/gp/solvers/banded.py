@@ -10,7 +10,7 @@ from geograd.common.aliases import Array
 from geograd.gp.kernels import Kernel
 from geograd.gp.numerics.clusters import Clusters
 from geograd.gp.numerics.interpolation import interpolator
-from geograd.gp.solvers.base import Observations
+from geograd.gp.solvers.base import Factored, Observations
 from geograd.gp.solvers.factor import LatticeFactor
 from geograd.gp.solvers.lattice import LATER, RADIUS, Lattice, covariance_rows
 from geograd.gp.solvers.low_rank import SplineBasis
@@ -131,7 +131,7 @@ class BandedSolver:
         return np.array(products), np.array(traces)
 
 
-class BandedConditioned:
+class BandedConditioned(Factored):
     """The posterior of w at the nodes, from a `LatticeFactor`. See `Conditioned`."""
 
     def __init__(self, solver: BandedSolver, kernel: Kernel, precision: Array) -> None:
@@ -146,8 +146,11 @@ class BandedConditioned:
         )
         self.log_determinant = self._factor.log_determinant
 
-    def solve(self, natural: Array) -> Array:
-        return self._factor.solve(self._solver.at_nodes(natural))
+    def whitened(self, natural: Array) -> Array:
+        return self._factor.whitened(self._solver.at_nodes(natural))
+
+    def unwhitened(self, white: Array) -> Array:
+        return self._factor.unwhitened(white)
 
     def variance(self, exact: bool = False) -> Array:
         if exact:

@@ -8,6 +8,7 @@ precision W. They are passed as W and the *natural* parameter ``W y``. The poste
     mean          = S A' W y
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
@@ -49,6 +50,21 @@ class Conditioned(Protocol):
 
     def observations(self, natural: Array) -> Observations:
         """Pseudo-data at the nodes that give the same posterior, for rows of ``W y`` (r, n)."""
+
+
+class Factored(ABC):
+    """Part of a `Conditioned` that holds ``S = F'F``. A product under S needs only half a solve."""
+
+    @abstractmethod
+    def whitened(self, natural: Array) -> Array:
+        """``F A' v``, for each row v (k, n)."""
+
+    @abstractmethod
+    def unwhitened(self, white: Array) -> Array:
+        """``F' z`` (k, m), for each row z. It may overwrite them."""
+
+    def solve(self, natural: Array) -> Array:
+        return self.unwhitened(self.whitened(natural))
 
 
 class Solver(Protocol):

@@ -51,11 +51,22 @@ class LatticeFactor:
         self.log_determinant = 2 * float(np.log(diagonals).sum()) - prior_log_determinant
         """Of the posterior precision, less that of the prior."""
 
-    def solve(self, rows: Array) -> Array:
-        """``S b`` for each row b."""
-        rows = lapack.band_solve(rows, self.band)
+    def whitened(self, rows: Array, start: int = 0) -> Array:
+        """``L^-1 b`` and ``U' L^-1 b`` side by side, whose products are those of b under S.
+
+        The rows b may leave out their zeros before the node `start`, and the result then does too.
+        """
+        rows = lapack.band_solve(rows, self.band[start:])
+        if not len(self._coupling):
+            return rows
+        at_knots = self._mixing @ (self._coupling[:, start:] @ rows.T)
+        return np.concatenate([rows.T, at_knots]).T
+
+    def unwhitened(self, white: Array) -> Array:
+        """The transpose of `whitened`. After that, it gives ``S b``."""
+        rows, at_knots = np.split(white, [len(self.band)], axis=-1)
         if len(self._coupling):
-            rows += self._spread(rows @ self._coupling.T @ self._mixing.T @ self._mixing)
+            rows += self._spread(at_knots @ self._mixing)
         return lapack.band_solve(rows, self.band, transposed=True)
 
     def apply_root(self, white: Array) -> Array:
@@ -65,14 +76,6 @@ class LatticeFactor:
     def apply_root_transposed(self, rows: Array) -> Array:
         """The transpose of `apply_root`."""
         return self._times_update_root(lapack.band_solve(rows, self.band))
-
-    def whitened(self, rows: Array, start: int = 0) -> Array:
-        """``L^-1 b`` and ``U' L^-1 b`` side by side, whose products are those of b under S.
-
-        The rows b may leave out their zeros before the node `start`, and the result then does too.
-        """
-        rows = lapack.band_solve(rows, self.band[start:])
-        return np.hstack([rows, rows @ self._coupling[:, start:].T @ self._mixing.T])
 
     def low_rank_part(self) -> Array:
         """``V = U' L^-1`` (knots, nodes), so that ``S = (L L')^-1 + V' V``."""

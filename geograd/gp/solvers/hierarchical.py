@@ -23,7 +23,7 @@ from geograd.common.threads import imap
 from geograd.gp.kernels import Kernel
 from geograd.gp.numerics import lapack
 from geograd.gp.solvers.at_sites import AtSites
-from geograd.gp.solvers.base import Observations
+from geograd.gp.solvers.base import Factored, Observations
 
 _LEAF = 110
 """A region of so few sites is not cut: all are its knots."""
@@ -110,7 +110,7 @@ class HierarchicalSolver(AtSites):
         return root
 
 
-class HierarchicalConditioned:
+class HierarchicalConditioned(Factored):
     """The root V of the posterior covariance, ``V V' = L (I + L' W L)^-1 L'``.
 
     V starts as L, and the regions are eliminated from the last cut up. For the sites of one, with
@@ -131,9 +131,6 @@ class HierarchicalConditioned:
             root[sites, columns] = own = root[sites, columns] @ inverse.T
             root[sites, earlier] -= own @ (inverse @ information[:, earlier])
 
-    def solve(self, natural: Array) -> Array:
-        return self.apply_root(self.apply_root_transposed(natural))
-
     def variance(self, exact: bool = False) -> Array:
         variance = np.empty(len(self._root))
         variance[self._solver.order] = np.einsum("ij,ij->i", self._root, self._root)
@@ -144,6 +141,12 @@ class HierarchicalConditioned:
 
     def apply_root_transposed(self, gradient: Array) -> Array:
         return self._solver.times_transposed(self._root, gradient)
+
+    def whitened(self, natural: Array) -> Array:
+        return self.apply_root_transposed(natural)
+
+    def unwhitened(self, white: Array) -> Array:
+        return self.apply_root(white)
 
     def observations(self, natural: Array) -> Observations:
         return Observations(self._solver.nodes, self._noise, (natural * self._noise).T)
