@@ -17,12 +17,13 @@ from geograd.common.progress import task
 from geograd.common.threads import imap, together
 from geograd.gp.fields.field import Field
 from geograd.gp.solvers.base import Observations
+from geograd.gp.solvers.dense import DENSE_SITES
 from geograd.inference import integration
 from geograd.inference.density import Tangent
 from geograd.inference.elimination import CrossedConditioned
 from geograd.inference.latent import LatentModel
 from geograd.inference.model import Evidence, Model
-from geograd.inference.parameters import Theta
+from geograd.inference.parameters import Parameters, Theta
 from geograd.inference.posterior import DRAWS, Posterior, shared_normals
 from geograd.inference.problem import Data
 from geograd.inference.solver_choice import ModelFit
@@ -115,28 +116,40 @@ def _representatives(fit: ModelFit, draws: Array) -> tuple[Array, Array]:
 
     They are fewer where each is costly, or where the parameters are well known.
     """
-    parameters, count = fit.problem.parameters, len(fit.problem.data.places)
-    if not parameters.free:
+    if not fit.problem.parameters.free:
         return integration.representatives(draws, 1)
-    sample = felt = draws
-    if not parameters.form.is_simple:
-        # Data never fix the longer of several ranges well, and the gradients hardly feel it.
-        sample = draws[:: len(draws) // 100]
-        kernels = [parameters.theta(u).kernel for u in sample]
-        felt = np.log([kernel.point_covariance.diagonal()[1:] for kernel in kernels])
+    sample, felt = _felt_by_gradients(fit.problem.parameters, draws)
     sds = felt.std(axis=0)
-    if count > 1000 and sds.max() < _SLIGHT_SD:
-        return integration.representatives(draws, 1)
-    # Two points are exact to third order in one direction, and must leave only a slight spread.
-    widest = felt[:, sds.argmax()]
-    left = sds * np.sqrt(np.abs(1 - np.corrcoef(widest, felt.T)[0, 1:] ** 2))
-    if count > 1000 and max(sds.max() ** 2, left.max()) < _SLIGHT_SD:
-        return integration.pair_along(draws, sample, widest)
+    if len(fit.problem.data.places) > DENSE_SITES:
+        if sds.max() < _SLIGHT_SD:
+            return integration.representatives(draws, 1)
+        # Two points are exact to third order in one direction, and must leave only a slight spread.
+        widest = felt[:, sds.argmax()]
+        left = sds * np.sqrt(np.abs(1 - np.corrcoef(widest, felt.T)[0, 1:] ** 2))
+        if max(sds.max() ** 2, left.max()) < _SLIGHT_SD:
+            return integration.pair_along(draws, sample, widest)
+    return integration.representatives(draws, _affordable(fit, sds.max()))
+
+
+def _felt_by_gradients(parameters: Parameters, draws: Array) -> tuple[Array, Array]:
+    """Some of the draws, and at each the logs of what the gradients depend on.
+
+    Data never fix the longer of several ranges well, and the gradients hardly feel it.
+    """
+    if parameters.form.is_simple:
+        return draws, draws
+    sample = draws[:: len(draws) // 100]
+    kernels = (parameters.theta(u).kernel for u in sample)
+    return sample, np.log([kernel.point_covariance.diagonal()[1:] for kernel in kernels])
+
+
+def _affordable(fit: ModelFit, sd: float) -> int:
+    """How many components to take, where the log of some parameter has this sd."""
+    count = len(fit.problem.data.places)
     if fit.model.lattice is None:
-        return integration.representatives(draws, 16 if count <= 120 else 8 if count <= 1000 else 4)
+        return 16 if count <= 120 else 8 if count <= DENSE_SITES else 4
     # Each costs a lattice several factorisations, in the fit and again in the maps.
-    is_cheap = fit.density.cost < 0.03
-    return integration.representatives(draws, 8 if is_cheap and sds.max() > 0.5 else 4)
+    return 8 if fit.density.cost < 0.03 and sd > 0.5 else 4
 
 
 def _components(
