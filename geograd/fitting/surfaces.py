@@ -32,6 +32,9 @@ _STRIDES = (64, 48, 32, 24, 16, 12, 8, 6, 4, 3, 2)
 _PROBES = 48
 """Sites, and as many other cells, at which a stride is tried: its error is then known to 10%."""
 
+_RMS_ERROR, _MEDIAN_ERROR = 0.04, 0.025
+"""In sds, what a stride may cost at those places: less than the Monte Carlo error of a map."""
+
 _KEPT_CELLS = 2**16
 """A raster of so few cells keeps the moments of all, in 5 MB. Its edges and voids are costly, and
 the fit, the check, the curve and the maps at each scale all read them, for every group."""
@@ -130,15 +133,22 @@ class PointSurface:
         def table(xy: Array) -> Array:
             return field.moments(frame.to_plane(xy), roughest)[:, 0]
 
-        exact = table(probes.xy)
+        exact, loadings = table(probes.xy), field.loadings[roughest[0]]
         cell = max(frame.cell_size(grid)) * field.kernels[roughest[0]].phi
+        every, most = np.arange(len(probes)), len(probes) * _RMS_ERROR**2
+
+        def errors(stride: int, chosen: Array) -> Array:
+            found = exact.copy()
+            found[chosen] = probes.only(chosen).smooth(table, stride)(slice(None))
+            return _errors(found, exact, loadings)
+
         for stride in (stride for stride in _STRIDES if stride * cell < 0.8):
-            error = _errors(
-                probes.smooth(table, stride)(slice(None)), exact, field.loadings[roughest[0]]
-            )
-            # Half the probes lie at sites, where the moments curve most sharply.
-            if np.sqrt(np.mean(error**2)) < 0.04 and np.median(error) < 0.025:
-                return stride
+            # A few probes mostly suffice to show that a stride is too wide.
+            if np.sum(errors(stride, every % 8 == 0) ** 2) < most:
+                # Half the probes lie at sites, where the moments curve most sharply.
+                error = errors(stride, every >= 0)
+                if np.sum(error**2) < most and np.median(error) < _MEDIAN_ERROR:
+                    return stride
         return 1
 
 

@@ -19,6 +19,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 
 from geograd.common.aliases import Array
+from geograd.common.threads import imap
 from geograd.gp.fields.boxes import Boxes, Reader
 from geograd.gp.fields.kriging import Kriged
 from geograd.gp.fields.roughness import REACH, Roughness, measure_roughness
@@ -44,6 +45,9 @@ _REGION = 256
 
 _STRIP, _PLACES = 32, 2048
 """How many rows of boxes, and scattered places, are weighed at a time: they fit the cache."""
+
+_THREADED = 20_000
+"""So many scattered places take a tenth of a second, which repays the threads."""
 
 _RUN = 4
 """Rows that share a product. More would multiply more zeros, and fewer make it too thin."""
@@ -134,7 +138,8 @@ class Stencil:
     def at(self, read: Reader, index: Array, cells: Array, layers: int) -> Array:
         """The table (n, 3 layers + 6) at fractional positions (n, 2), which lie in `cells`."""
         table = np.full((len(index), 3 * layers + 6), np.nan)
-        for group in _grouped(cells, _REGION):
+
+        def fill(group: Array) -> None:
             boxes = self._boxes(read, cells[group].min(axis=0), cells[group].max(axis=0))
             group = group[boxes.valid[tuple((cells[group] - boxes.corner * self.box).T)]]
             regular = boxes.regular[tuple((cells[group] // self.box - boxes.corner).T)]
@@ -146,6 +151,8 @@ class Stencil:
                 position = self._in_roughness(index[group], boxes.corner).T
                 logs = ndimage.map_coordinates(boxes.log_roughness, position, order=1)
                 table[group] = self._scale_by_roughness(table[group], logs)
+
+        list((imap if len(index) > _THREADED else map)(fill, _grouped(cells, _REGION)))
         return table
 
     def covariance(self, index: Array) -> Array:

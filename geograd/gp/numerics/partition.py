@@ -33,14 +33,18 @@ def partition(xy: Array, largest: int) -> Partition:
     order, edges = np.arange(len(xy)), np.array([0, len(xy)])
     boxes = np.concatenate([xy.min(axis=0), xy.max(axis=0)])[None]
     # Rounding keeps ties on a grid as ties, whatever the unit of distance or the origin.
-    keys = np.rint((xy - boxes[0, :2]) * (2**24 / (np.ptp(xy, axis=0).max() or 1))).astype(np.int64)
-    while np.diff(edges).max() > largest:
-        placed = keys[order]
-        spans = np.maximum.reduceat(placed, edges[:-1]) - np.minimum.reduceat(placed, edges[:-1])
-        axis = (spans[:, 1] > 1.001 * spans[:, 0]).astype(np.intp)
-        group = np.repeat(np.arange(len(axis)), np.diff(edges))
-        along = placed[np.arange(len(xy)), axis[group]]
-        order = order[np.argsort((group << 25) + along, kind="stable")]
+    scaled = (xy - boxes[0, :2]).T * (2**24 / (np.ptp(xy, axis=0).max() or 1))
+    keys = np.rint(scaled).astype(np.int64, order="C")
+    while (counts := np.diff(edges)).max() > largest:
+        starts, bits = edges[:-1], int(counts.max()).bit_length()
+        spans = np.maximum.reduceat(keys, starts, 1) - np.minimum.reduceat(keys, starts, 1)
+        axis = (spans[1] > 1.001 * spans[0]).astype(np.intp)
+        along = np.where(axis.astype(bool).repeat(counts), keys[1], keys[0])
+        along += (np.arange(len(axis)) << 25).repeat(counts)
+        # With each site's place in its group as the last bits, a plain sort is a stable argsort.
+        first = starts.repeat(counts)
+        moved = first + (np.sort((along << bits) + np.arange(len(xy)) - first) & (2**bits - 1))
+        order, keys = order[moved], keys.take(moved, axis=1)
         middle = (edges[:-1] + edges[1:]) // 2
         cut = (xy[order[np.maximum(middle - 1, 0)], axis] + xy[order[middle], axis]) / 2
         lower, boxes = 2 * np.arange(len(axis)), np.repeat(boxes, 2, axis=0)
@@ -117,11 +121,12 @@ class GroupTree:
         groups = np.array([0])
         apparent = apparent_size(groups)
         while len(groups) < budget and (widest := apparent.max()):
-            # Rounding keeps ties as ties. All groups near the widest are split at once.
-            score = np.rint(apparent * (1e5 / widest))
-            count = min(budget - len(groups), int(np.count_nonzero(score > 0.6e5)))
-            rank = (-score).argsort(kind="stable")
-            split, kept = 2 * groups[rank[:count]], rank[count:]
+            # All groups near the widest are split at once. Rounding keeps ties as ties.
+            is_split = apparent > 0.600005 * widest
+            if np.count_nonzero(is_split) > (room := budget - len(groups)):
+                rank = np.lexsort((groups, -np.rint(apparent * (1e5 / widest))))
+                is_split[rank[room:]] = False
+            split, kept = 2 * groups[is_split], ~is_split
             halves = np.concatenate([split + 1, split + 2])
             groups = np.concatenate([groups[kept], halves])
             apparent = np.concatenate([apparent[kept], apparent_size(halves)])
