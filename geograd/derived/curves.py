@@ -134,7 +134,7 @@ def _site_weights(analysis: Analysis, members: int) -> Array:
     """(places, members): a Bayesian bootstrap, since other sites might have been sampled.
 
     Each member gives each site an exponential weight, which all the rows at that site share. A
-    pattern's cells are the study area itself, and not a sample of it, so it has one column of 1s.
+    pattern's cells are the study area itself, and not a sample of it. One column of 1s then serves.
     """
     xy = sampled_places(analysis).xy
     if analysis.family.is_pattern:

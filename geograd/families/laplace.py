@@ -14,9 +14,9 @@ MAX_STEP = 1.5
 """The most that a Newton step may move Z, on a log or probit scale. Longer ones overshoot."""
 _REUSES = 10
 """Steps with one factorisation, which costs as much as ten of them or more."""
-_LOG_ERROR = 0.15
-"""The most error in the log evidence that sparing a factorisation may bring. It is mostly under
-0.05, and has either sign."""
+_LOG_ERROR = 0.1
+"""A factorisation is spared if the error in the log evidence is estimated to be under this. The
+true error is then mostly under 0.05, and of either sign."""
 
 
 class ConcaveLikelihood(EPLikelihood):

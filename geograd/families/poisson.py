@@ -22,8 +22,8 @@ from geograd.families.response import Response
 
 _OVERDISPERSED = Remedy('Try family="negbin", which allows for that.', 'family="negbin"')
 _SETTLED = 0.1
-"""The root mean square move of ``mean + variance / 2`` in a last sweep: both in sds, and as it is
-where the points are. On forest plots, means are then within 0.03 sds of their limit."""
+"""A last sweep moves the means by under this many sds, and half the variance by under this much
+where the counts are. Both are root mean squares. On forest plots that leaves errors of 0.03 sds."""
 
 
 class _CountPredictive(Predictive):

@@ -13,6 +13,8 @@ from geograd.inference.parameters import Parameters
 
 THREADED_COST = 2e-3
 """The cost of an evaluation, in seconds, that repays handing it to a thread."""
+_REACH = 2.0
+"""In any coordinate, the farthest that a tangent is followed: the longest step of a search."""
 
 
 class Tangent(NamedTuple):
@@ -31,7 +33,7 @@ class Density:
     """``log p(y | theta) + log p(theta)``, in the unbounded coordinates of `parameters`.
 
     It is minus infinity where a factorisation fails. Each evaluation calls `advance`. It starts
-    from the `pseudo_data` of the best point so far, or from the `tangent` once scores give one.
+    from the `pseudo_data` of the best point so far, or from a `tangent` nearby that scores gave.
     """
 
     def __init__(
@@ -69,7 +71,8 @@ class Density:
         return value, evidence
 
     def _evaluate(self, u: Array, start: PseudoData | None) -> tuple[float, Evidence | None]:
-        start = start if self.tangent is None else self.tangent.at(u)
+        if self.tangent is not None and np.abs(u - self.tangent.origin).max(initial=0) <= _REACH:
+            start = self.tangent.at(u)
         try:
             with np.errstate(all="ignore"):
                 evidence = self.model.evidence(self.parameters.theta(u), start)

@@ -95,7 +95,7 @@ def test_near_a_scored_point_one_factorisation_gives_laplace_s_evidence(
     known = density_of(problem, solver)(points)
     joint, calls = LatentModel.joint, []
     monkeypatch.setattr(LatentModel, "joint", lambda *given: calls.append(1) or joint(*given))
-    np.testing.assert_allclose(density(points), known, atol=0.15)
+    np.testing.assert_allclose(density(points), known, atol=0.1)
     assert len(calls) < 1.5 * len(points)
 
 

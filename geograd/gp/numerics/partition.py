@@ -122,10 +122,10 @@ class GroupTree:
         apparent = apparent_size(groups)
         while len(groups) < budget and (widest := apparent.max()):
             # All groups near the widest are split at once. Rounding keeps ties as ties.
-            is_split = apparent > 0.600005 * widest
+            score = np.rint(apparent * (1e5 / widest))
+            is_split = score > 0.6e5
             if np.count_nonzero(is_split) > (room := budget - len(groups)):
-                rank = np.lexsort((groups, -np.rint(apparent * (1e5 / widest))))
-                is_split[rank[room:]] = False
+                is_split[np.lexsort((groups, -score))[room:]] = False
             split, kept = 2 * groups[is_split], ~is_split
             halves = np.concatenate([split + 1, split + 2])
             groups = np.concatenate([groups[kept], halves])
